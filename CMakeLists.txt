@@ -1,0 +1,101 @@
+cmake_minimum_required(VERSION 3.20)
+project(spectralct LANGUAGES CXX)
+
+option(SPECTRALCT_OPENMP "Use OpenMP where the compiler has it; otherwise plain threads" ON)
+option(SPECTRALCT_WERROR "Treat warnings as errors" OFF)
+option(SPECTRALCT_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+option(SPECTRALCT_TESTS "Build the C++ tests (needs doctest)" OFF)
+option(SPECTRALCT_BENCHMARKS "Build the C++ benchmarks (needs Google Benchmark)" OFF)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(FATAL_ERROR "spectralct needs the vector extensions of GCC or Clang. "
+                      "On Windows, set CMAKE_GENERATOR_TOOLSET=ClangCL.")
+endif()
+if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# Link-time optimisation could move code from one instruction set's object into another's.
+set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
+
+if(MSVC)
+  set(gnu "/clang:")  # how clang-cl takes GCC's flags
+endif()
+include_directories(cpp)
+add_compile_options(${gnu}-Wall ${gnu}-Wextra ${gnu}-Wshadow)
+if(SPECTRALCT_WERROR)
+  add_compile_options(${gnu}-Werror)
+endif()
+if(SPECTRALCT_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+function(add_kernels name vector_bytes)
+  add_library(kernels_${name} OBJECT cpp/kernels/table.cpp)
+  target_compile_definitions(kernels_${name} PRIVATE
+    SPECTRALCT_ISA=${name} SPECTRALCT_VECTOR_BYTES=${vector_bytes})
+  set(flags -ffp-contract=fast ${ARGN})
+  list(TRANSFORM flags PREPEND "${gnu}")
+  target_compile_options(kernels_${name} PRIVATE ${flags})
+endfunction()
+
+add_library(core STATIC
+  cpp/core/barrier.cpp
+  cpp/core/cone.cpp
+  cpp/core/decompose.cpp
+  cpp/core/dispatch.cpp
+  cpp/core/fbp.cpp
+  cpp/core/forward.cpp
+  cpp/core/model.cpp
+  cpp/core/parallel.cpp
+  cpp/core/quadrature.cpp
+  cpp/core/siddon.cpp
+  cpp/core/symmetry.cpp)
+
+add_kernels(baseline 16)
+target_link_libraries(core PRIVATE kernels_baseline)
+include(CheckCXXSourceCompiles)
+check_cxx_source_compiles("#ifndef __x86_64__\n#error\n#endif\nint main() {}" SPECTRALCT_X86)
+if(SPECTRALCT_X86)
+  add_kernels(avx2 32 -mavx2 -mfma)
+  add_kernels(avx512 64 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
+  target_link_libraries(core PRIVATE kernels_avx2 kernels_avx512)
+  target_compile_definitions(core PRIVATE SPECTRALCT_X86)
+endif()
+
+find_package(Threads REQUIRED)
+target_link_libraries(core PUBLIC Threads::Threads)
+if(SPECTRALCT_OPENMP)
+  find_package(OpenMP COMPONENTS CXX)
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(core PUBLIC OpenMP::OpenMP_CXX)
+  endif()
+endif()
+
+if(SKBUILD)
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+  find_package(pybind11 CONFIG REQUIRED)
+  pybind11_add_module(_core
+    cpp/bindings/module.cpp
+    cpp/bindings/smoothing.cpp
+    cpp/bindings/spectral.cpp
+    cpp/bindings/tomography.cpp)
+  target_link_libraries(_core PRIVATE core)
+  install(TARGETS _core LIBRARY DESTINATION spectralct)
+endif()
+
+if(SPECTRALCT_TESTS)
+  enable_testing()
+  add_subdirectory(cpp/tests)
+endif()
+if(SPECTRALCT_BENCHMARKS)
+  find_package(benchmark REQUIRED)
+  add_executable(bench_kernels bench/kernels.cpp)
+  target_link_libraries(bench_kernels PRIVATE core benchmark::benchmark)
+endif()

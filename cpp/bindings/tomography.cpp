@@ -1,0 +1,125 @@
+#include "bindings/arrays.hpp"
+#include "core/fbp.hpp"
+#include "core/forward.hpp"
+#include "core/siddon.hpp"
+
+namespace spectralct {
+namespace {
+
+using namespace pybind11::literals;
+
+FanBeam make_fan_beam(double source_to_isocenter, double source_to_detector, int columns,
+                      double pitch, double offset, bool curved, const Array<double>& angles) {
+  require(columns > 0 && angles.size() > 0, "a scan needs columns and views");
+  FanBeam geometry{source_to_isocenter, source_to_detector, columns, pitch, offset, curved,
+                   to_vector(angles)};
+  for (const double angle : geometry.angles) require(std::isfinite(angle), "angles must be finite");
+  return geometry;
+}
+
+Grid make_grid(int size, double pixel, double x, double y) {
+  require(size > 0 && size <= kLargestGrid, "the grid's size is out of range");
+  return {size, pixel, {x, y}};
+}
+
+template <class T>
+Array<T> project_images(const Context& context, const FanBeam& geometry, const Grid& grid,
+                        const Array<T>& images) {
+  require_shape(images, {kAny, grid.size, grid.size});
+  const Index slices = images.shape(0);
+  Array<T> sinograms({slices, geometry.views(), Index{geometry.columns}});
+  run(context, [&, in = images.data(), out = sinograms.mutable_data()](const Context& c) {
+    project(c, geometry, grid, slices, in, out);
+  });
+  return sinograms;
+}
+
+// Makes the images that kernel(context, slices, sinograms, images) fills.
+template <class T, class Kernel>
+Array<T> to_images(const Context& context, const FanBeam& geometry, const Grid& grid,
+                   const Array<T>& sinograms, Kernel kernel) {
+  require_shape(sinograms, {kAny, geometry.views(), geometry.columns});
+  const Index slices = sinograms.shape(0);
+  Array<T> images({slices, Index{grid.size}, Index{grid.size}});
+  run(context, [&, in = sinograms.data(), out = images.mutable_data()](const Context& c) {
+    kernel(c, slices, in, out);
+  });
+  return images;
+}
+
+template <class T>
+Array<T> backproject_sinograms(const Context& context, const FanBeam& geometry, const Grid& grid,
+                               const Array<T>& sinograms) {
+  return to_images(context, geometry, grid, sinograms,
+                   [&](const Context& c, Index slices, const T* in, T* out) {
+                     backproject(c, geometry, grid, slices, in, out);
+                   });
+}
+
+FbpPlan make_plan(int before, int after, const Array<double>& taps,
+                  const Array<double>& column_weights, const Array<double>& view_weights,
+                  double arc, const Array<double>& arc_positions, bool squared) {
+  require(before >= 0 && after >= 0, "padding must not be negative");
+  require_shape(taps, {before + column_weights.size() + after});
+  require_shape(arc_positions, {view_weights.size()});
+  return {before,
+          after,
+          to_vector(taps),
+          to_vector(column_weights),
+          to_vector(view_weights),
+          arc,
+          to_vector(arc_positions),
+          squared};
+}
+
+Array<float> reconstruct(const Context& context, const FanBeam& geometry, const Grid& grid,
+                         const FbpPlan& plan, const Array<float>& sinograms) {
+  require(Index(plan.view_weights.size()) == geometry.views() &&
+              int(plan.column_weights.size()) == geometry.columns,
+          "the plan is for another geometry");
+  return to_images(context, geometry, grid, sinograms,
+                   [&](const Context& c, Index slices, const float* in, float* out) {
+                     fbp(c, geometry, grid, plan, slices, in, out);
+                   });
+}
+
+// A row of `shapes` is x, y, two radii and an angle.
+Array<double> ellipse_chords(const Context& context, const FanBeam& geometry,
+                             const Array<double>& shapes, const std::vector<int>& labels,
+                             int materials, int subrays) {
+  require_shape(shapes, {py::ssize_t(labels.size()), 5});
+  require(subrays > 0, "a column needs a ray");
+  std::vector<Ellipse> ellipses;
+  for (const int label : labels) {
+    require(label >= 0 && label < materials, "a shape has no material");
+    const double* const row = shapes.data() + 5 * ellipses.size();
+    ellipses.push_back({{row[0], row[1]}, row[2], row[3], row[4], label});
+  }
+  Array<double> paths(
+      {geometry.views(), Index{geometry.columns}, Index{subrays}, Index{materials}});
+  run(context, [&, out = paths.mutable_data()](const Context& c) {
+    chords(c, geometry, ellipses, subrays, materials, out);
+  });
+  return paths;
+}
+
+}  // namespace
+
+void bind_tomography(py::module_& module) {
+  module.attr("LARGEST_GRID") = kLargestGrid;
+  py::class_<FanBeam>(module, "FanBeam")
+      .def(py::init(&make_fan_beam), "source_to_isocenter"_a, "source_to_detector"_a, "columns"_a,
+           "pitch"_a, "offset"_a, "curved"_a, "angles"_a);
+  py::class_<Grid>(module, "Grid").def(py::init(&make_grid), "size"_a, "pixel"_a, "x"_a, "y"_a);
+  py::class_<FbpPlan>(module, "FbpPlan")
+      .def(py::init(&make_plan), "before"_a, "after"_a, "taps"_a, "column_weights"_a,
+           "view_weights"_a, "arc"_a, "arc_positions"_a, "squared"_a);
+  module.def("project", project_images<float>);
+  module.def("project", project_images<double>);
+  module.def("backproject", backproject_sinograms<float>);
+  module.def("backproject", backproject_sinograms<double>);
+  module.def("fbp", reconstruct);
+  module.def("chords", ellipse_chords);
+}
+
+}  // namespace spectralct

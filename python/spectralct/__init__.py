@@ -1,0 +1,102 @@
+"""Synthetic Hounsfield units and spectral maps from photon-counting CT.
+
+The names here are the public interface. The subpackages are private, and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from spectralct._errors import InputError, ScanWarning
+from spectralct._runtime import info
+from spectralct._version import __version__
+from spectralct.physics.hounsfield import effective_energy, ideal_hu
+from spectralct.physics.materials import Material, material, mixture, solution
+from spectralct.physics.response import Response
+from spectralct.physics.sensors import sensor_response
+from spectralct.physics.spectra import Spectrum
+from spectralct.physics.tube import tube_spectrum
+from spectralct.spectral.decomposition import Decomposition, Status, decompose
+from spectralct.spectral.images import SpectralImages
+from spectralct.spectral.maps import equivalent_energy
+from spectralct.spectral.models import CountingModel, IntegratingModel
+from spectralct.tomography.fbp import fbp
+from spectralct.tomography.geometry import FanBeam, Grid
+from spectralct.tomography.projection import backproject, project
+
+if TYPE_CHECKING:
+    from spectralct.evaluation.regions import score_region
+    from spectralct.evaluation.reproduce import reproduce
+    from spectralct.io.calibrations import load_calibration
+    from spectralct.io.spectra import read_spectrum
+    from spectralct.pipeline.calibrate import calibrate_cupping, calibrate_slabs
+    from spectralct.pipeline.reconstruct import reconstruct
+    from spectralct.simulation.phantoms import Ellipse, PixelPhantom, ShapePhantom
+    from spectralct.simulation.study import simulate
+    from spectralct.spectral.thresholds import optimal_thresholds
+
+# Imported on first use, to keep `import spectralct` quick.
+_LATE = {
+    "Ellipse": "simulation.phantoms",
+    "PixelPhantom": "simulation.phantoms",
+    "ShapePhantom": "simulation.phantoms",
+    "calibrate_cupping": "pipeline.calibrate",
+    "calibrate_slabs": "pipeline.calibrate",
+    "load_calibration": "io.calibrations",
+    "optimal_thresholds": "spectral.thresholds",
+    "read_spectrum": "io.spectra",
+    "reconstruct": "pipeline.reconstruct",
+    "reproduce": "evaluation.reproduce",
+    "score_region": "evaluation.regions",
+    "simulate": "simulation.study",
+}
+
+__all__ = [
+    "CountingModel",
+    "Decomposition",
+    "Ellipse",
+    "FanBeam",
+    "Grid",
+    "InputError",
+    "IntegratingModel",
+    "Material",
+    "PixelPhantom",
+    "Response",
+    "ScanWarning",
+    "ShapePhantom",
+    "SpectralImages",
+    "Spectrum",
+    "Status",
+    "__version__",
+    "backproject",
+    "calibrate_cupping",
+    "calibrate_slabs",
+    "decompose",
+    "effective_energy",
+    "equivalent_energy",
+    "fbp",
+    "ideal_hu",
+    "info",
+    "load_calibration",
+    "material",
+    "mixture",
+    "optimal_thresholds",
+    "project",
+    "read_spectrum",
+    "reconstruct",
+    "reproduce",
+    "score_region",
+    "sensor_response",
+    "simulate",
+    "solution",
+    "tube_spectrum",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATE:
+        raise AttributeError(f"module 'spectralct' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"spectralct.{_LATE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,103 @@
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+
+LARGEST_GRID: int
+MAX_BINS: int
+MAX_MATERIALS: int
+MAX_TERMS: int
+PADDING: int
+
+class Context:
+    def __init__(self, simd: str, threads: int) -> None: ...
+
+class FanBeam:
+    def __init__(
+        self,
+        source_to_isocenter: float,
+        source_to_detector: float,
+        columns: int,
+        pitch: float,
+        offset: float,
+        curved: bool,
+        angles: _Array,
+    ) -> None: ...
+
+class Grid:
+    def __init__(self, size: int, pixel: float, x: float, y: float) -> None: ...
+
+class FbpPlan:
+    def __init__(
+        self,
+        before: int,
+        after: int,
+        taps: _Array,
+        column_weights: _Array,
+        view_weights: _Array,
+        arc: float,
+        arc_positions: _Array,
+        squared: bool,
+    ) -> None: ...
+
+class Basis:
+    def __init__(self, attenuation: _Array, scale: _Array, inside: _Array) -> None: ...
+
+class Model:
+    def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+    def fast_features(self) -> list[int]: ...
+
+def instruction_sets() -> list[str]: ...
+def default_threads() -> int: ...
+def has_openmp() -> bool: ...
+def project(context: Context, geometry: FanBeam, grid: Grid, images: _Array, /) -> _Array: ...
+def backproject(
+    context: Context, geometry: FanBeam, grid: Grid, sinograms: _Array, /
+) -> _Array: ...
+def fbp(
+    context: Context, geometry: FanBeam, grid: Grid, plan: FbpPlan, sinograms: _Array, /
+) -> _Array: ...
+def chords(
+    context: Context,
+    geometry: FanBeam,
+    shapes: _Array,
+    labels: Sequence[int],
+    materials: int,
+    subrays: int,
+    /,
+) -> _Array: ...
+def transmit(
+    context: Context, weights: _Array, attenuation: _Array, paths: _Array, /
+) -> _Array: ...
+def spectrum_model(
+    weights: _Array, context: Context, basis: Basis, floor_variance: Sequence[float]
+) -> Model: ...
+def slab_model(
+    basis: Basis,
+    parents: Sequence[int],
+    variables: Sequence[int],
+    table: _Array,
+    air: _Array,
+    lower: _Array,
+    upper: _Array,
+    range: _Array,
+    stretch: _Array,
+) -> Model: ...
+def decompose(
+    context: Context,
+    model: Model,
+    counts: _Array,
+    constrained: bool,
+    barrier_only: bool,
+    paths: _Array,
+    status: _Array,
+) -> None: ...
+def predict(context: Context, model: Model, paths: _Array, /) -> _Array: ...
+def covariance(
+    context: Context, model: Model, paths: _Array, variances: _Array | None, /
+) -> _Array: ...
+def smooth(
+    context: Context, layers: _Array, radius: int, spread: float, ridge: float, /
+) -> _Array: ...

@@ -1,0 +1,1 @@
+"""Cupping correction and slab calibration."""

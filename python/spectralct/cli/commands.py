@@ -1,0 +1,170 @@
+"""The commands and their flags."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import spectralct as sct
+
+app = typer.Typer(
+    help="Synthetic Hounsfield units and spectral maps from photon-counting CT.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+calibrate = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(calibrate, name="calibrate", help="Make a calibration file for `reconstruct`.")
+
+Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write in.")]
+File = Annotated[Path, Option(metavar="FILE", help="The calibration file to write.")]
+Scan = Annotated[Path, Argument(metavar="SCAN.toml", help="The scan's description.")]
+Threads = Annotated[int | None, Option(metavar="N", help="Default: OMP_NUM_THREADS, or all cores.")]
+
+
+def _wrote(*paths: Path) -> None:
+    for path in paths:
+        typer.echo(f"wrote {path}")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"spectralct {sct.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def reproduce(
+    out: Folder,
+    noise_free: Annotated[bool, Option("--noise-free", help="Use the expected signals.")] = False,
+    seed: Annotated[int, Option(metavar="N", help="Of the noise.")] = 0,
+    threads: Threads = None,
+) -> None:
+    """Run the paper's study, and write results.csv and report.html."""
+    sct.reproduce(out, noise_free=noise_free, seed=seed, threads=threads, progress=True)
+    _wrote(out / "results.csv", out / "report.html")
+
+
+@app.command()
+def examples(out: Folder) -> None:
+    """Copy the example study files, to simulate or to start your own from."""
+    from spectralct.simulation.study import copy_examples
+
+    _wrote(*copy_examples(out))
+
+
+@app.command()
+def simulate(
+    study: Annotated[Path, Argument(metavar="STUDY.toml", help="The study file.")],
+    out: Folder,
+    threads: Threads = None,
+) -> None:
+    """Simulate a scan that `reconstruct` reads."""
+    _wrote(sct.simulate(study, out, threads=threads, progress=True))
+
+
+@calibrate.command()
+def cupping(scan: Scan, out: File, threads: Threads = None) -> None:
+    """Fit a cupping correction to a one-channel scan of a solid phantom."""
+    sct.calibrate_cupping(scan, out, threads=threads)
+    _wrote(out)
+
+
+@calibrate.command()
+def slabs(
+    slabs: Annotated[Path, Argument(metavar="SLABS.toml", help="The slab scans' description.")],
+    out: File,
+) -> None:
+    """Measure a photon-counting detector's forward model from slabs."""
+    from spectralct.pipeline.calibrate import report_path
+    from spectralct.pipeline.slab_report import error_summary
+
+    typer.echo(error_summary(sct.calibrate_slabs(slabs, out, progress=True)))
+    _wrote(out, report_path(out))
+
+
+@app.command()
+def reconstruct(
+    scan: Scan,
+    out: Folder,
+    size: Annotated[int, Option(metavar="N", help="Pixels along a side.")] = 512,
+    pixel: Annotated[
+        float | None, Option(metavar="MM", help="Default: the image spans the field of view.")
+    ] = None,
+    filter: Annotated[
+        str, Option(metavar="NAME", help="ramp, shepp-logan, cosine or hann.")
+    ] = "cosine",
+    basis: Annotated[
+        str | None, Option(metavar="LIST", help="2 to 4 materials. Default: water,cortical_bone.")
+    ] = None,
+    reference: Annotated[
+        str | None,
+        Option(
+            metavar="SPECTRUM",
+            help="The scanner to mimic: a file, or a tube. Default: '120 kVp, 7 deg, 3 mm Al, 0.5 mm Cu'.",
+        ),
+    ] = None,
+    calibration: Annotated[Path | None, Option(metavar="FILE", help="From `calibrate`.")] = None,
+    maps: Annotated[
+        str | None,
+        Option(
+            metavar="LIST",
+            help="Of shu, shu:KVP, shu:FILE, vmi:KEV, vnc, electron_density, zeff, basis, and basis "
+            "materials such as iodine. Default: shu.",
+        ),
+    ] = None,
+    low_noise: Annotated[bool, Option("--low-noise", help="Smooth the spectral noise.")] = False,
+    noise_maps: Annotated[
+        bool, Option("--noise-maps", help="Predict each linear map's noise.")
+    ] = False,
+    unconstrained: Annotated[
+        bool, Option("--unconstrained", help="Allow rays a negative attenuation.")
+    ] = False,
+    suppress_rings: Annotated[
+        bool, Option("--suppress-rings", help="Remove stripes from the sinograms.")
+    ] = False,
+    format: Annotated[str, Option(metavar="LIST", help="Of npy, tiff, nifti and dicom.")] = "npy",
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster.")
+    ] = None,
+    threads: Threads = None,
+) -> None:
+    """Reconstruct a scan: one file for each map, and report.html."""
+    result = sct.reconstruct(
+        scan,
+        out,
+        size=size,
+        pixel=pixel,
+        filter=filter,
+        basis=basis,
+        reference=reference,
+        calibration=calibration,
+        maps=maps,
+        low_noise=low_noise,
+        noise_maps=noise_maps,
+        constrained=not unconstrained,
+        suppress_rings=suppress_rings,
+        format=format,
+        scheduler=scheduler,
+        threads=threads,
+        progress=True,
+    )
+    _wrote(*result.files)
+
+
+@app.command()
+def info() -> None:
+    """Show the version, instruction set and threads in use."""
+    for name, value in sct.info().items():
+        typer.echo(f"{name}: {value}")

@@ -1,0 +1,34 @@
+"""The entry point, which turns errors and warnings into single lines."""
+
+import signal
+import sys
+import warnings
+
+from spectralct._errors import InputError, ScanWarning
+from spectralct.cli.commands import app
+
+BAD_INPUT, FAILURE = 2, 1
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _fail(message: object, status: int) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    # Unwinding, unlike the default, removes the half-written files.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    warnings.simplefilter("always", ScanWarning)
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="spectralct")
+    except InputError as error:
+        _fail(error, BAD_INPUT)
+    except OSError as error:
+        _fail(f"{error}; nothing was written", FAILURE)
+    except MemoryError:
+        _fail("out of memory; nothing was written", FAILURE)

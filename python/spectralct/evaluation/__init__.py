@@ -1,0 +1,1 @@
+"""Regions, figures of merit, the paper's study and reports."""

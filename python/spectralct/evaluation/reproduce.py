@@ -1,0 +1,184 @@
+"""Run the paper's study, and write its table and its report."""
+
+import os
+
+import numpy as np
+
+from spectralct._checks import whole_number
+from spectralct._progress import progress_bar
+from spectralct.evaluation import figures
+from spectralct.evaluation import study as settings
+from spectralct.evaluation.published import SYSTEMS, TABLES
+from spectralct.evaluation.regions import Score
+from spectralct.evaluation.study import Study
+from spectralct.io.atomic import staged
+from spectralct.io.html import Page
+from spectralct.io.tables import csv_text
+from spectralct.physics.hounsfield import effective_energy, ideal_hu
+from spectralct.physics.materials import solution
+from spectralct.physics.spectra import Spectrum
+from spectralct.simulation import presets
+from spectralct.spectral.maps import equivalent_energy
+
+FURTHER_SYSTEMS = ("conventional-per-column", "ideal-low-noise", "silicon-low-noise")
+
+
+def _assumptions(study: Study) -> dict[str, str]:
+    scanner, geometry, grid = study.scanner, settings.GEOMETRY, settings.GRID
+    fitted, used = study.calibrated_range
+    return {
+        "Tube and attenuation": "SpekPy's tungsten spectrum in 1 keV steps stands in for the paper's "
+        "tube model, which moves bone and spongiosa. Attenuation is from the Elam tables.",
+        "Brain": "Its tabulated density, 1.04 g/cm³, is kept. The paper's 49 HU needs 1.05.",
+        "Sampling": f"{geometry.columns} flat columns, {geometry.views} views, {settings.SUBRAYS} rays "
+        f"a column averaged as intensities, and {grid.size}² pixels of {grid.pixel} mm.",
+        "Phantom": f"Ten inserts on each ring, at radii of {presets.OUTER_RING:g} and "
+        f"{presets.INNER_RING:g} mm, with exact chords. Bone is the outermost layer.",
+        "Regions": f"Every pixel of a material that lies {settings.MARGIN} mm or more from its edges.",
+        "Bowtie": f"Aluminium, up to {scanner.bowtie.max():.0f} mm thick: rays that miss the phantom "
+        "are equalised too. The fall of flux with fan angle is left out.",
+        "Dose": "The energy absorbed in an endless water cylinder, over the mass of the irradiated "
+        f"slice. By Monte Carlo, {scanner.absorbed_fraction:.1%} of the energy removed from the beam is "
+        f"absorbed, which gives {scanner.photons:.3g} photons a central ray, view and slice.",
+        "Thresholds": "Equal counts in the central ray behind the water phantom, from "
+        + " and from ".join(f"{x:g} keV ({k})" for k, x in settings.LOWEST_THRESHOLDS.items())
+        + ". The last bin is open. Silicon's noise depends strongly on this choice.",
+        "Silicon": "One interaction a photon, photoelectric or Compton in proportion to their cross "
+        "sections. Scattered photons are not followed.",
+        "Constraint": "On, at all the spectrum's energies. It biases rays through air slightly upward.",
+        "Cupping correction": "Powers 0 to 5 of the line integrals, fitted to water and air. The fit "
+        f"reaches a line integral of {fitted:.2f}, and is extrapolated to the {used:.2f} of the "
+        "validation phantom.",
+    }
+
+
+def _add_tables(page: Page, study: Study) -> None:
+    page.heading("Ideal Hounsfield units")
+    page.table(
+        ["Material", "Ideal HU", "paper", "Effective energy (keV)", "paper"],
+        [
+            (
+                figures.label(x),
+                f"{study.ideal[x]:z.1f}",
+                row.ideal_hu,
+                f"{effective_energy(x):.1f}",
+                row.energy,
+            )
+            for x, row in TABLES.items()
+        ],
+    )
+    page.heading("Bias and RMSE")
+    page.text("In HU, with the paper's value in brackets.")
+    page.table(
+        ["Material", *(f"{system} {figure}" for system in SYSTEMS for figure in ("bias", "RMSE"))],
+        [
+            [figures.label(x)]
+            + [
+                f"{ours:z.1f} ({theirs})"
+                for i, score in enumerate(study.scores[system][x] for system in SYSTEMS)
+                for ours, theirs in ((score.bias, row.bias[i]), (score.rmse, row.rmse[i]))
+            ]
+            for x, row in TABLES.items()
+        ],
+    )
+
+
+def _add_further_systems(page: Page, study: Study) -> None:
+    page.heading("Beyond the paper")
+    page.text(
+        "The conventional scanner's errors are not beam hardening alone: one polynomial for all "
+        "columns cannot undo a bowtie, and shrinks every contrast. A water correction for each "
+        "column is the fair baseline. The low-noise images come from the same counts as the plain ones."
+    )
+    page.table(
+        [
+            "Material",
+            *(f"{system} {figure}" for system in FURTHER_SYSTEMS for figure in ("bias", "SD")),
+        ],
+        [
+            [figures.label(x)]
+            + [
+                f"{value:z.1f}"
+                for score in (study.scores[system][x] for system in FURTHER_SYSTEMS)
+                for value in (score.bias, score.sd)
+            ]
+            for x in TABLES
+        ],
+    )
+    page.figure(figures.reconstructions(study, FURTHER_SYSTEMS), "The further reconstructions.")
+
+
+def _add_monoenergetic(page: Page, study: Study) -> None:
+    page.heading("Synthetic HU and monoenergetic images")
+    energy, agent = equivalent_energy(), solution({"gadolinium": 10})
+    assert energy is not None
+    line = Spectrum(np.array([energy]), np.ones(1))
+    page.text(
+        f"With two basis materials, synthetic HU is a monoenergetic image: here the one at "
+        f"{energy:.1f} keV. The paper says that no such energy exists, but CT numbers depend only on "
+        "the ratio of the two basis functions. The method finds that weighting for any reference "
+        "scanner, and stays right with a K-edge in the basis, where no one energy does: 10 mg/mL of "
+        f"gadolinium is {ideal_hu(agent):.0f} HU, against {ideal_hu(agent, line):.0f} HU at that energy."
+    )
+    page.figure(
+        figures.monoenergetic_error(study, energy),
+        "The mean error of monoenergetic images from the ideal photon-counting scanner.",
+    )
+
+
+def _report(study: Study, run: str) -> Page:
+    page = Page("Synthetic Hounsfield units")
+    page.text(
+        "The study of F. Grönberg and H. Bornefalk, “Reconstructing Accurate Synthetic Hounsfield "
+        f"Units with Spectral CT Data”, simulated again {run}."
+    )
+    _add_tables(page, study)
+    page.heading("Figures")
+    for figure, caption in (
+        (
+            figures.phantom(study),
+            "The validation phantom in two windows, and its regions in white.",
+        ),
+        (figures.responses(study), "Detection efficiency times each bin's response."),
+        (
+            figures.cupping_basis(study),
+            "The cupping correction's basis images, each to its own scale.",
+        ),
+        (
+            figures.cupping_correction(study),
+            "The water phantom before and after cupping correction.",
+        ),
+        (figures.reconstructions(study, SYSTEMS), "The three scanners' images, in two windows."),
+        (figures.error_bars(study), "Each region's mean, with one standard deviation."),
+    ):
+        page.figure(figure, caption)
+    _add_monoenergetic(page, study)
+    _add_further_systems(page, study)
+    page.heading("Assumptions where the paper is silent")
+    page.table(["Subject", "Assumption"], _assumptions(study).items(), numeric=False)
+    return page
+
+
+def reproduce(
+    out: str | os.PathLike[str],
+    *,
+    noise_free: bool = False,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> dict[str, dict[str, Score]]:
+    """Write results.csv and report.html in `out`, and give the scores by system and material."""
+    rng = np.random.default_rng(whole_number(seed, "seed", 0, 2**53))
+    with staged(out) as staging, progress_bar(settings.STEPS, progress) as begin:
+        study = Study(None if noise_free else rng, threads, begin)
+        begin("report")
+        rows = [
+            (system, name, *(round(x, 3) + 0.0 for x in vars(study.scores[system][name]).values()))
+            for system in (*SYSTEMS, *FURTHER_SYSTEMS)
+            for name in TABLES
+        ]
+        table = csv_text(["system", "material", "ideal_hu", "bias", "sd", "rmse"], rows)
+        (staging / "results.csv").write_text(table, "utf-8")
+        run = "without noise" if noise_free else f"with seed {seed}"
+        _report(study, run).write(staging / "report.html")
+    return study.scores

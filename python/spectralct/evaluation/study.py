@@ -1,0 +1,159 @@
+"""The paper's study: two phantoms on three scanners."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from spectralct._checks import Array
+from spectralct.calibration.cupping import fit_cupping, power_images
+from spectralct.evaluation.regions import Score, score_region
+from spectralct.physics.bowtie import equalising_bowtie, matching_thickness
+from spectralct.physics.dose import absorbed_fraction, dose_per_view
+from spectralct.physics.hounsfield import ideal_hu
+from spectralct.physics.materials import material
+from spectralct.physics.sensors import sensor_response
+from spectralct.physics.tube import preset_spectrum
+from spectralct.simulation.detector import gaussian_readings
+from spectralct.simulation.presets import DIAMETER, validation_phantom, water_phantom
+from spectralct.spectral.decomposition import decompose
+from spectralct.spectral.images import SpectralImages
+from spectralct.spectral.models import CountingModel
+from spectralct.tomography.fbp import fbp
+from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch, ray_distances
+
+GEOMETRY = FanBeam(
+    source_to_isocenter=500,
+    source_to_detector=1000,
+    columns=736,
+    pitch=1.0,
+    angles=np.arange(1000) * 2 * np.pi / 1000,
+)
+GRID = Grid(512, 0.625)
+DOSE = 25.0  # mGy
+SLICES, CALIBRATION_SLICES = 10, 40
+BINS, SUBRAYS, MARGIN = 5, 5, 1.5
+LOWEST_THRESHOLDS = {"ideal": 10.0, "silicon": 5.0}  # keV
+STEPS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Counter:
+    thresholds: Array
+    response: Array  # [bin, energy]
+
+
+class Scanner:
+    """The tube, bowtie and dose that the three detectors share."""
+
+    def __init__(self) -> None:
+        self.spectrum = spectrum = preset_spectrum()
+        energies, distances, aluminium = spectrum.energies, ray_distances(GEOMETRY), material("Al")
+        self.bowtie = equalising_bowtie(spectrum, distances, DIAMETER, aluminium)
+        shape = spectrum.photons * np.exp(-np.outer(self.bowtie, aluminium.mu(energies)))
+        cylinder = (energies, shape, distances, DIAMETER)
+        self.absorbed_fraction = absorbed_fraction(*cylinder)
+        each = dose_per_view(*cylinder, axis_pitch(GEOMETRY), self.absorbed_fraction)
+        self.photons = DOSE / (GEOMETRY.views * each)  # in a central ray, for one slice
+        self.beam = self.photons * shape  # [column, energy]
+
+        central = spectrum.filtered({"water": DIAMETER}).photons
+        self.counters = {}
+        for name, lowest in LOWEST_THRESHOLDS.items():
+            response = sensor_response(name, energies)
+            thresholds = response.equal_count_thresholds(energies, central, BINS, lowest)
+            self.counters[name] = Counter(thresholds, response.bins(thresholds, energies))
+
+
+class Study:
+    """Runs when built. Without `rng` there is no noise."""
+
+    def __init__(
+        self, rng: np.random.Generator | None, threads: int | None, begin: Callable[[str], None]
+    ) -> None:
+        self._rng, self._threads = rng, threads
+        begin("spectrum, bowtie and dose")
+        self.scanner = scanner = Scanner()
+        self.phantom, water = validation_phantom(), water_phantom()
+        self.regions = self.phantom.regions(GRID, MARGIN)
+        self._calibration_regions = water.regions(GRID, MARGIN)
+        self.ideal = {name: ideal_hu(name, scanner.spectrum) for name in self.regions}
+        self.images: dict[str, Array] = {}
+
+        begin("scanning the phantoms")
+        energies = scanner.spectrum.energies
+        channels = [x.response for x in scanner.counters.values()] + [energies, energies**2]
+        weights = scanner.beam[:, None] * np.vstack(channels)
+        scans = [
+            slices * x.signals(GEOMETRY, energies, weights, subrays=SUBRAYS, threads=threads)
+            for x, slices in ((self.phantom, SLICES), (water, CALIBRATION_SLICES))
+        ]
+        begin("conventional scanner")
+        self._conventional(*(x[..., -2:] for x in scans))
+        self.coefficients: dict[str, Array] = {}
+        for i, name in enumerate(scanner.counters):
+            begin(f"{name} photon-counting scanner")
+            self._counting(name, *(x[..., i * BINS : (i + 1) * BINS] for x in scans))
+
+        self.scores: dict[str, dict[str, Score]] = {
+            system: {
+                x: score_region(image, mask, self.ideal[x]) for x, mask in self.regions.items()
+            }
+            for system, image in self.images.items()
+        }
+
+    def _fbp(self, sinogram: Array) -> Array:
+        return fbp(sinogram, GEOMETRY, GRID, "cosine", threads=self._threads)
+
+    def _conventional(self, moments: Array, calibration_moments: Array) -> None:
+        weights = self.scanner.beam * self.scanner.spectrum.energies
+        air = weights.sum(axis=1)
+
+        def line_integrals(both: Array, slices: int) -> Array:
+            mean, variance = both[..., 0], both[..., 1]
+            signal = mean if self._rng is None else gaussian_readings(mean, variance, self._rng)
+            return np.log(slices * air / signal)
+
+        scan = line_integrals(moments, SLICES)
+        calibration = line_integrals(calibration_moments, CALIBRATION_SLICES)
+        self.powers, largest = power_images(calibration, GEOMETRY, GRID, "cosine", self._threads)
+        water, outside = self._calibration_regions["water"], self._calibration_regions["air"]
+        cupping = fit_cupping(self.powers, largest, water, outside).coefficients
+        self.uncorrected_water = 1000 * (self.powers[1] / self.powers[1][water].mean() - 1)
+        self.corrected_water = 1000 * (np.tensordot(cupping, self.powers, 1) - 1)
+        # As in the paper, the polynomial is used beyond the line integrals that it was fitted to.
+        self.calibrated_range = (largest, float(scan.max()))
+        self.images["conventional"] = 1000 * (
+            self._fbp(polynomial.polyval(scan / largest, cupping)) - 1
+        )
+
+        # The fair baseline: each column's own curve from line integral to mm of water.
+        levels = np.linspace(-0.2, scan.max(), 40)
+        mu = material("water").mu(self.scanner.spectrum.energies)
+        curves = matching_thickness(weights[:, None], mu, air[:, None] * np.exp(-levels))
+        lengths = [np.interp(x, levels, curve) for x, curve in zip(scan.T, curves, strict=True)]
+        self.images["conventional-per-column"] = 1000 * (self._fbp(np.transpose(lengths)) - 1)
+
+    def _counting(self, name: str, means: Array, calibration_means: Array) -> None:
+        spectrum = self.scanner.spectrum
+        weights = self.scanner.beam[:, None] * self.scanner.counters[name].response
+
+        def images(expected: Array, slices: int, *low_noise: bool) -> list[SpectralImages]:
+            counts = expected if self._rng is None else self._rng.poisson(expected)
+            model = CountingModel(spectrum.energies, slices * weights)
+            result = decompose(counts, model, threads=self._threads)
+            return [
+                SpectralImages(result, GEOMETRY, GRID, low_noise=x, threads=self._threads)
+                for x in low_noise
+            ]
+
+        plain, quiet = images(means, SLICES, False, True)
+        known = images(calibration_means, CALIBRATION_SLICES, False)[0].coefficients
+        water, air = (
+            known[:, self._calibration_regions[x]].mean(axis=1, dtype=float)
+            for x in ("water", "air")
+        )
+        self.images[name] = plain.synthetic_hu(spectrum, water=water, air=air)
+        self.images[f"{name}-low-noise"] = quiet.synthetic_hu(spectrum, water=water, air=air)
+        self.coefficients[name] = plain.coefficients

@@ -1,0 +1,1 @@
+"""Reading descriptions, arrays and tables; writing images."""

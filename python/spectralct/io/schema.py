@@ -1,0 +1,221 @@
+"""What scan descriptions and study files may hold."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from spectralct._errors import InputError, unknown
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        data = cls._expand(data)
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return data
+
+    @classmethod
+    def _expand(cls, data: Any) -> Any:
+        """Turn a short form into the table that it stands for."""
+        return data
+
+    def given(self, *keys: str) -> list[str]:
+        return [key for key in keys if key in self.model_fields_set]
+
+    def one_of(self, *keys: str) -> str:
+        if len(given := self.given(*keys)) != 1:
+            raise InputError(f"give exactly one of {', '.join(keys)}")
+        return given[0]
+
+
+class ArraySpec(Section):
+    """An array in a file, in several files that each hold a bin, or written out in place."""
+
+    file: str | None = None
+    key: str | None = None
+    axes: str | None = None
+    dtype: str | None = None
+    shape: list[int] | None = None
+    values: list[Any] | None = None
+    bins: list["ArraySpec"] | None = None
+
+    @classmethod
+    def _expand(cls, data: Any) -> Any:
+        if isinstance(data, list):
+            return {"bins" if data and isinstance(data[0], dict | str) else "values": data}
+        return {"file": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> "ArraySpec":
+        self.one_of("file", "values", "bins")
+        return self
+
+
+class Geometry(Section):
+    source_to_isocenter: float
+    source_to_detector: float
+    pitch: float
+    detector: str = "flat"
+    offset: float | Literal["auto"] = 0.0
+    flip_columns: bool = False
+    first_angle_deg: float = 0.0
+    angle_step_deg: float | None = None
+    angles_deg: ArraySpec | None = None
+    slice_spacing: Positive | None = None
+
+
+class Data(Section):
+    counts: ArraySpec | None = None
+    line_integrals: ArraySpec | None = None
+    air: ArraySpec | None = None
+    cumulative: bool = False
+    dead_columns: list[int] = []
+
+
+class Tube(Section):
+    kvp: float
+    anode_angle_deg: float = 7.0
+    target: str = "W"
+
+
+class Bowtie(Section):
+    material: str = "aluminium"
+    thickness: ArraySpec | None = None
+    water_diameter: Positive | None = None
+
+
+class Sensor(Section):
+    material: str
+    thickness: float | None = None
+    dead_layer: float | None = None
+    noise: float | None = None
+    pixel: float | None = None
+    cloud: float | None = None
+
+    @classmethod
+    def _expand(cls, data: Any) -> Any:
+        return {"material": data} if isinstance(data, str) else data
+
+
+class ResponseMatrix(Section):
+    matrix: ArraySpec
+    incident: ArraySpec
+    recorded: ArraySpec | None = None
+
+
+class Channel(Section):
+    """An energy-integrating channel. Its own tube or spectrum replaces the model's."""
+
+    tube: Tube | None = None
+    spectrum: str | None = None
+    photons: Positive | None = None
+    filters: dict[str, float] = {}
+    absorber: dict[str, float] | None = None
+
+
+class Model(Section):
+    energies: ArraySpec | None = None
+    weights: ArraySpec | None = None
+    integrating: bool = False
+    electronic_noise: NonNegative = 0.0
+
+    tube: Tube | None = None
+    spectrum: str | None = None
+    filters: dict[str, float] = {}
+    photons: Positive | None = None
+    bowtie: Bowtie | None = None
+    sensor: Sensor | None = None
+    response: ResponseMatrix | None = None
+    thresholds: ArraySpec | None = None
+    channels: list[Channel] = []
+
+
+class CustomMaterial(Section):
+    formula: str | None = None
+    mass_fractions: dict[str, float] | None = None
+    solutes: dict[str, float] | None = None
+    solvent: str = "water"
+    density: float | None = None
+
+
+class Slabs(Section):
+    thickness: str
+    readings: Positive = 1.0
+
+
+class Document(Section):
+    version: int
+    title: str | None = None
+    materials: dict[str, CustomMaterial] = {}
+
+
+class ScanDescription(Document):
+    geometry: Geometry
+    data: Data
+    model: Model | None = None
+    slabs: Slabs | None = None
+
+
+class StudyGeometry(Geometry):
+    columns: int
+    views: Annotated[int, Field(gt=0, le=1 << 20)] | None = None
+    slices: Annotated[int, Field(gt=0, le=1 << 16)] = 1
+
+
+class Shape(Section):
+    material: str
+    radius: float | Pair
+    center: Pair = [0.0, 0.0]
+    angle_deg: float = 0.0
+
+
+class Phantom(Section):
+    preset: str | None = None
+    shapes: list[Shape] = []
+    labels: ArraySpec | None = None
+    pixel: Positive | None = None
+    materials: dict[str, str] = {}
+    subrays: int = 5
+
+
+class Dose(Section):
+    mgy: Positive
+    water_diameter: Positive = 300.0
+
+
+class Pileup(Section):
+    paralysable: bool = False
+    dead_time: Positive | None = None
+    loss_in_air: Positive | None = None
+
+
+class Flaws(Section):
+    threshold_error: float = 0.0
+    threshold_spread: NonNegative = 0.0
+    gain_spread: NonNegative = 0.0
+    pileup: Pileup | None = None
+
+
+class StudySlabs(Section):
+    thickness: dict[str, list[NonNegative]]
+    readings: Annotated[int, Field(gt=0)] = 1000
+
+
+class StudyFile(Document):
+    seed: Annotated[int, Field(ge=0)] = 0
+    noise: bool = True
+    geometry: StudyGeometry
+    model: Model
+    phantom: Phantom
+    dose: Dose | None = None
+    flaws: Flaws = Flaws()
+    slabs: StudySlabs | None = None

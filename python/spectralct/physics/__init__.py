@@ -1,0 +1,1 @@
+"""Materials, spectra, sensors, the bowtie and dose."""

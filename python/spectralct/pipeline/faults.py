@@ -1,0 +1,49 @@
+"""Signs of trouble in one slice's readings [view, column, bin]."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from spectralct._checks import Array
+from spectralct.tomography.coverage import WIDE_OFFSET
+from spectralct.tomography.geometry import FanBeam
+
+SAMPLED_VIEWS = 100  # enough for statistics over views
+
+
+def sampled(values: Array) -> Array:
+    return values[:: max(len(values) // SAMPLED_VIEWS, 1)]
+
+
+def _neighbours(profile: Array, width: int) -> Array:
+    return np.asarray(median_filter(profile, width, mode="mirror", axes=0))
+
+
+def find_dead_columns(values: Array, are_counts: bool) -> Array:
+    """[column]: those that are mostly not finite, stuck at one value, or ten times off."""
+    sample = sampled(values).astype(float)
+    finite = np.isfinite(sample)
+    dead = (finite.mean(axis=0) < 0.5).any(axis=1)
+    mean = np.where(finite, sample, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
+    spread = np.where(finite, np.abs(sample - mean), 0).max(axis=0)
+    level = np.abs(_neighbours(mean, 31))
+    # Where counts are few, zeros in every view can be honest.
+    busy = (_neighbours(spread, 31) > 1e-3 * level) & (level > 1 if are_counts else True)
+    stuck = ((spread <= 1e-12 * np.abs(mean)) & busy).any(axis=1)
+    if are_counts:
+        dead |= ~values.any(axis=(0, 2)) if not mean.any(axis=1).all() else False
+        logs = np.log(np.maximum(mean, 0) + 1)
+    else:
+        logs = mean
+    # Noise-free air is steady too, but it agrees with what lies around it.
+    apart = np.abs(logs - _neighbours(logs, 31)).max(axis=1) > 0.02
+    off = np.abs(logs - _neighbours(logs, 5)).max(axis=1) > np.log(10)
+    return np.asarray(dead | (stuck & apart) | off)
+
+
+def is_truncated(attenuation: Array, geometry: FanBeam) -> bool:
+    """Whether line integrals [view, column] show the object at the detector's edge."""
+    edges = [attenuation[:, :3], attenuation[:, -3:]]
+    if abs(geometry.offset) >= WIDE_OFFSET:  # the near edge is meant to lie in the object
+        del edges[0 if geometry.offset > 0 else 1]
+    at_edge = max(np.percentile(edge.mean(axis=1), 90) for edge in edges)
+    return bool(at_edge > max(0.08 * np.percentile(attenuation, 99), 0.05))

@@ -1,0 +1,1 @@
+"""Phantoms, simulated scanners and study files."""

@@ -1,0 +1,1 @@
+"""Forward models, decomposition, and the maps made from it."""

@@ -1,0 +1,223 @@
+"""Forward models: the signals that a ray's basis paths should give."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spectralct import _core
+from spectralct._checks import Array, energy_axis, frozen_floats, real_array
+from spectralct._errors import InputError
+from spectralct._runtime import context
+from spectralct.spectral.basis import DEFAULT_BASIS, Basis, BasisLike, separation
+
+MOST_ENERGIES = 4096
+
+
+class Model(ABC):
+    """What `decompose` needs of a model. Models do not change once they are built."""
+
+    _scale: Array  # [material]: typical attenuation, which turns paths into the core's depths
+
+    def __init__(self, basis: Basis, air: Array) -> None:
+        self._basis = basis
+        self._air = frozen_floats(air, "the signal in air")
+        self._native: _core.Model | None = None
+        if self.bins > _core.MAX_BINS:
+            raise InputError(
+                f"a model has at most {_core.MAX_BINS} bins, not {self.bins}: check the axes' order"
+            )
+        if len(basis) > self.bins:
+            raise InputError(
+                f"there are more materials ({len(basis)}) than bins ({self.bins}): "
+                "a decomposition needs at least a bin for each material"
+            )
+
+    @property
+    def air(self) -> Array:
+        """The expected signal with nothing in the beam: [bin], or [column, bin]."""
+        return self._air
+
+    @property
+    def bins(self) -> int:
+        return int(self._air.shape[-1])
+
+    @property
+    def columns(self) -> int | None:
+        """None if all columns share the model."""
+        return len(self._air) if self._air.ndim == 2 else None
+
+    def expected(self, paths: ArrayLike, *, threads: int | None = None) -> Array:
+        """The expected signals [..., bin] behind paths [..., material]."""
+        lengths = self._checked(paths, "paths", "material", len(self._basis))
+        means = _core.predict(context(threads), self._engine(threads), self._as_rays(lengths))
+        return self._from_photons(means.reshape(*lengths.shape[:-1], self.bins))
+
+    def covariance(self, paths: ArrayLike, *, threads: int | None = None) -> Array:
+        """The Cramér-Rao bound [..., material, material] at paths [..., material]."""
+        lengths = self._checked(paths, "paths", "material", len(self._basis))
+        rays = self._as_rays(lengths)
+        variances = self._photon_variances(rays, threads)
+        bound = _core.covariance(context(threads), self._engine(threads), rays, variances)
+        return bound.reshape(*lengths.shape, len(self._basis))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_native": None}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.bins} bins, basis of {self._basis}>"
+
+    @abstractmethod
+    def _build(self, threads: int | None) -> _core.Model: ...
+
+    def _engine(self, threads: int | None) -> _core.Model:
+        if self._native is None:
+            self._native = self._build(threads)
+        return self._native
+
+    # The core counts photons. An integrating model converts to and from its own signals.
+
+    def _to_photons(self, signals: Array) -> Array:
+        return signals
+
+    def _from_photons(self, photons: Array) -> Array:
+        return photons
+
+    def _photon_variances(self, rays: Array, threads: int | None) -> Array | None:
+        """[view, column, bin], or None for Poisson counts."""
+        return None
+
+    def _checked(self, values: ArrayLike, name: str, axis: str, size: int) -> Array:
+        array = real_array(values, name)
+        wanted = (size,) if self.columns is None else (self.columns, size)
+        if array.shape[-len(wanted) :] != wanted:
+            axes = axis if self.columns is None else f"column, {axis}"
+            raise InputError(
+                f"{name} must have shape [..., {axes}] = (..., {', '.join(map(str, wanted))}) "
+                f"for this model, not {array.shape}"
+            )
+        return array
+
+    def _as_rays(self, array: Array) -> Array:
+        """As contiguous float64 [view, column, :]."""
+        return np.require(array, float, ["C", "A"]).reshape(-1, self.columns or 1, array.shape[-1])
+
+
+class _SpectrumModel(Model):
+    def __init__(self, energies: ArrayLike, weights: ArrayLike, basis: BasisLike) -> None:
+        self._energies = energy_axis(energies)
+        self._weights = frozen_floats(weights, "weights")
+        shape, count = self._weights.shape, len(self._energies)
+        if count > MOST_ENERGIES:
+            raise InputError(f"a model has at most {MOST_ENERGIES} energies, not {count}")
+        if len(shape) not in (2, 3) or shape[-1] != count or 0 in shape:
+            raise InputError(
+                "weights must have shape [bin, energy] or [column, bin, energy] with "
+                f"{count} energies, not {shape}"
+            )
+        if self._weights.min() < 0:
+            raise InputError("weights are expected photons, and must not be negative")
+        super().__init__(Basis.of(basis, self._energies), self._weights.sum(axis=-1))
+        if not self._air.all():
+            *column, empty = np.argwhere(self._air == 0)[0]
+            where = f" of column {column[0]}" if column else ""
+            raise InputError(f"bin {empty}{where} has no weight at any energy")
+        typical = self._typical_weights()
+        self._require_solvable(typical)
+        self._scale = np.abs(self._basis.attenuation) @ typical.sum(axis=0) / typical.sum()
+
+    @property
+    def energies(self) -> Array:
+        return self._energies
+
+    @property
+    def weights(self) -> Array:
+        return self._weights
+
+    def _typical_weights(self) -> Array:
+        """[bin, energy]"""
+        return self._weights if self.columns is None else self._weights.mean(axis=0)
+
+    def _require_solvable(self, weights: Array) -> None:
+        attenuation = self._basis.attenuation
+        seen = attenuation[:, weights.any(axis=0)].T
+        if len(seen) < len(attenuation) or separation(seen) < 1e-6:
+            raise InputError(
+                f"the basis ({self._basis}) is singular: over the model's energies, one material "
+                "attenuates like a combination of the others"
+            )
+        if separation(weights @ attenuation.T / weights.sum(axis=1, keepdims=True)) < 1e-7:
+            raise InputError(
+                f"the model is singular: its bins' spectra are too alike to tell {len(attenuation)} "
+                "materials apart"
+            )
+
+    def _spectrum_engine(
+        self, weights: Array, floor_variance: list[float], threads: int | None
+    ) -> _core.Model:
+        table = weights.reshape(-1, *weights.shape[-2:])
+        return _core.spectrum_model(
+            table, context(threads), self._basis.native(self._scale), floor_variance
+        )
+
+
+class CountingModel(_SpectrumModel):
+    """A photon-counting detector, with Poisson noise.
+
+    `weights` is the expected counts in air, [bin, energy] or [column, bin, energy]. `basis` is
+    materials, their names, or attenuation [material, energy]; paths then take its inverse unit.
+    """
+
+    def __init__(
+        self, energies: ArrayLike, weights: ArrayLike, basis: BasisLike = DEFAULT_BASIS
+    ) -> None:
+        super().__init__(energies, weights, basis)
+
+    def _build(self, threads: int | None) -> _core.Model:
+        return self._spectrum_engine(self._weights, [], threads)
+
+
+class IntegratingModel(_SpectrumModel):
+    """Energy-integrating channels, such as two layers or several tube voltages; Gaussian noise.
+
+    `weights` is the photons that each channel absorbs in air, shaped as for CountingModel. A signal
+    is their summed energy in keV, and `electronic_noise` its added standard deviation.
+    """
+
+    def __init__(
+        self,
+        energies: ArrayLike,
+        weights: ArrayLike,
+        basis: BasisLike = DEFAULT_BASIS,
+        *,
+        electronic_noise: ArrayLike = 0.0,
+    ) -> None:
+        super().__init__(energies, weights, basis)
+        noise = frozen_floats(electronic_noise, "electronic_noise")
+        if noise.shape not in ((), (self.bins,)) or noise.min() < 0:
+            raise InputError(f"electronic_noise must be 1 or {self.bins} values, none negative")
+        typical = self._typical_weights()
+        # The signal whose relative noise in air is that of one photon.
+        self._quantum: Array = typical @ self._energies**2 / (typical @ self._energies)
+        self._floor_variance: Array = (noise / self._quantum) ** 2
+        self._air = frozen_floats(self._weights @ self._energies, "the signal in air")
+
+    def _moment(self, power: int) -> Array:
+        return self._weights * (self._energies / self._quantum[:, None]) ** power
+
+    def _build(self, threads: int | None) -> _core.Model:
+        return self._spectrum_engine(self._moment(1), self._floor_variance.tolist(), threads)
+
+    def _to_photons(self, signals: Array) -> Array:
+        return signals / self._quantum
+
+    def _from_photons(self, photons: Array) -> Array:
+        return photons * self._quantum
+
+    def _photon_variances(self, rays: Array, threads: int | None) -> Array:
+        weights = self._moment(2).reshape(-1, *self._weights.shape[-2:])
+        quantum = _core.transmit(
+            context(threads), weights, self._basis.attenuation, rays[:, :, None]
+        )
+        return quantum + self._floor_variance

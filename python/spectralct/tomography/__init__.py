@@ -1,0 +1,1 @@
+"""Geometry, projection and filtered backprojection."""
