@@ -37,7 +37,7 @@ if(SPECTRALCT_SANITIZE)
 endif()
 
 function(add_kernels name vector_bytes)
-  add_library(kernels_${name} OBJECT cpp/kernels/table.cpp)
+  add_library(kernels_${name} OBJECT ${PROJECT_SOURCE_DIR}/cpp/kernels/table.cpp)
   target_compile_definitions(kernels_${name} PRIVATE
     SPECTRALCT_ISA=${name} SPECTRALCT_VECTOR_BYTES=${vector_bytes})
   set(flags -ffp-contract=fast ${ARGN})

@@ -34,17 +34,17 @@ std::unique_ptr<Model> spectrum_model(const Array<double>& weights, const Contex
 
 std::unique_ptr<Model> slab_model(const Basis& basis, std::vector<int> parents,
                                   std::vector<int> variables, const Array<double>& table,
-                                  const Array<double>& air, const Array<double>& lower, const Array<double>& upper,
-                                  const Array<double>& range, const Array<double>& stretch) {
+                                  const Array<double>& air, const Array<double>& lower,
+                                  const Array<double>& upper, const Array<double>& range,
+                                  const Array<double>& stretch) {
   require_shape(air, {kAny, kAny});
-  SlabFit fit{
-      air.shape(0),
-      int(air.shape(1)),
-      std::move(parents),
-      std::move(variables),
-      {to_vector(table), to_vector(air), to_vector(lower), to_vector(upper)},
-      to_vector(range),
-      to_vector(stretch)};
+  SlabFit fit{air.shape(0),
+              int(air.shape(1)),
+              std::move(parents),
+              std::move(variables),
+              {to_vector(table), to_vector(air), to_vector(lower), to_vector(upper)},
+              to_vector(range),
+              to_vector(stretch)};
   return std::make_unique<SlabModel>(std::move(fit), basis);
 }
 

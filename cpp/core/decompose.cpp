@@ -87,13 +87,43 @@ class Stretch {
   }
 
   void write(Index view, const Depths& depths, Status status) const {
+    write(view, depths, status, model_.materials);
+  }
+
+  void write(Index view, const Depths& depths, Status status, int materials) const {
     const Index at = view * model_.columns + column_;
     if (model_.bounded && status <= Status::kOnConstraint && !model_.covers(column_, depths)) {
       status = Status::kOutOfRange;
     }
     status_[at] = status;
-    for (int l = 0; l < model_.materials; ++l) {
-      paths_[at * model_.materials + l] = depths[l] * unit_[l];
+    for (int l = 0; l < materials; ++l) paths_[at * materials + l] = depths[l] * unit_[l];
+  }
+
+  template <class Real>
+  void load(const Index* views, RayBatch<Real>& batch) const {
+    const int rays = batch.rays, bins = model_.bins;
+    const Index view_stride = counts_.view_stride, bin_stride = counts_.bin_stride;
+    const T* const start = ray(0);
+    for (int i = 0; i < rays; ++i) {
+      const T* const counts = start + views[i] * view_stride;
+      __builtin_prefetch(start + views[std::min(i + 24, rays - 1)] * view_stride);
+      for (int k = 0; k < bins; ++k) batch.counts[k][i] = Real(counts[k * bin_stride]);
+    }
+  }
+
+  template <int L, class Real>
+  static void store(const Stretch& self, const Index* views, const RayBatch<Real>& batch,
+                    std::vector<Index>& declined) {
+    for (int i = 0; i < batch.rays; ++i) {
+      const Status status = batch.status[i];
+      if (status == Status::kNotConverged) {
+        declined.push_back(views[i]);
+        continue;
+      }
+      Depths depths{};
+      for (int l = 0; l < L; ++l) depths[l] = batch.depths[l][i];
+      if (status != Status::kConverged) self.model_.cone.pull_in(depths);
+      self.write(views[i], depths, status, L);
     }
   }
 
@@ -105,23 +135,12 @@ class Stretch {
     RayBatch<Real> batch;
     for (std::size_t first = 0; first < views.size(); first += kBatch) {
       batch.rays = int(std::min<std::size_t>(kBatch, views.size() - first));
-      for (int i = 0; i < batch.rays; ++i) {
-        const T* const counts = ray(views[first + i]);
-        for (int k = 0; k < model.bins; ++k) {
-          batch.counts[k][i] = Real(counts[k * counts_.bin_stride]);
-        }
-      }
+      const Index* const batched = &views[first];
+      load(batched, batch);
       kernel(model, rules, batch);
-      for (int i = 0; i < batch.rays; ++i) {
-        if (batch.status[i] == Status::kNotConverged) {
-          declined.push_back(views[first + i]);
-          continue;
-        }
-        Depths depths{};
-        for (int l = 0; l < model_.materials; ++l) depths[l] = batch.depths[l][i];
-        if (batch.status[i] != Status::kConverged) model_.cone.pull_in(depths);
-        write(views[first + i], depths, batch.status[i]);
-      }
+      (model_.materials == 2   ? &Stretch::store<2, Real>
+       : model_.materials == 3 ? &Stretch::store<3, Real>
+                               : &Stretch::store<4, Real>)(*this, batched, batch, declined);
     }
     return declined;
   }

@@ -117,15 +117,14 @@ SlabModel::SlabModel(SlabFit fit, const Basis& basis)
   const auto has = [](const auto& values, Index size) { return Index(values.size()) == size; };
   bool sound = terms >= 1 && terms <= kMaxTerms && has(fit_.variables, terms) &&
                has(p.table, columns * bins * terms * (1 + materials)) &&
-               has(p.air, columns * bins) && has(p.lower, materials) && has(p.upper, materials) && has(fit_.stretch, columns) &&
-               fit_.range.size() % (materials + 1) == 0;
+               has(p.air, columns * bins) && has(p.lower, materials) && has(p.upper, materials) &&
+               has(fit_.stretch, columns) && fit_.range.size() % (materials + 1) == 0;
   for (int j = 1; sound && j < terms; ++j) {
     sound = fit_.parents[j] >= 0 && fit_.parents[j] < j && fit_.variables[j] >= 0 &&
             fit_.variables[j] <= materials;
   }
   if (!sound) throw std::invalid_argument("the slab polynomial's arrays do not fit together");
-  rounded_ = {rounded(p.table), rounded(p.air), rounded(p.lower),
-              rounded(p.upper)};
+  rounded_ = {rounded(p.table), rounded(p.air), rounded(p.lower), rounded(p.upper)};
   bounded = true;
 }
 

@@ -85,12 +85,15 @@ struct Group {
       const int count = min(kMaxTerms, model.features - first);
       for (int j = 0; j < count; ++j) {
         const T* const exponents = model.exponents + Index{first + j} * L;
+        V values[kVectors];
 #pragma GCC unroll 4
         for (int u = 0; u < kVectors; ++u) {
-          V exponent = at[0][u] * exponents[0];
-          for (int l = 1; l < L; ++l) exponent += at[l][u] * exponents[l];
-          features_[j][u] = exp2<T>(exponent);
+          values[u] = at[0][u] * exponents[0];
+          for (int l = 1; l < L; ++l) values[u] += at[l][u] * exponents[l];
         }
+        exp2_each<T>(values);
+#pragma GCC unroll 4
+        for (int u = 0; u < kVectors; ++u) features_[j][u] = values[u];
       }
       combine(model, first, count);
     }

@@ -21,7 +21,9 @@ class Scoring {
   // converges slowly, so the tolerance shrinks with the square root of the counts.
   static constexpr T kTolerance = T(kDamped ? 0.002 : 0.01);
   static constexpr T kFewCounts = 1000;
-  static constexpr T kLive = -1;  // in `state`; a finished ray holds its Status
+  // A finished ray's state is its Status. This one's size is the Status of a ray that never
+  // finishes.
+  static constexpr T kLive = -T(int(Status::kNotConverged));
 
   // What a ray carries besides its counts.
   enum Field {
@@ -37,9 +39,24 @@ class Scoring {
 
   // The quadratic model: it is least at fisher^-1 descent.
   struct Quadratic {
-    V fisher[L][L] = {}, descent[L] = {};
-    V misfit{};  // chi squared
-    V loss{};
+    V fisher[L][L];  // lower triangle
+    V descent[L];
+    V misfit;  // chi squared
+    V loss;
+    M positive;  // whether every bin's mean is
+
+    // Field by field: compilers clear and copy a whole struct with slow string instructions.
+    SPECTRALCT_INLINE Quadratic& clear() {
+#pragma GCC unroll 4
+      for (int l = 0; l < L; ++l) {
+        descent[l] = V{};
+#pragma GCC unroll 4
+        for (int m = 0; m <= l; ++m) fisher[l][m] = V{};
+      }
+      misfit = loss = V{};
+      positive = ~M{};
+      return *this;
+    }
   };
 
  public:
@@ -54,13 +71,12 @@ class Scoring {
       for (int first = 0; first < rays_; first += G::kRays) {
         M live{};
         for (int u = 0; u < G::kVectors; ++u) live |= get(kState, first + u * kWidth<T>) == kLive;
-        if (any(live)) group_.evaluate(model_, fields_, first);
-        for (int u = 0; u < G::kVectors; ++u) {
-          const int at = first + u * kWidth<T>;
-          if (any(live))
-            step == 0 ? log_step(u, at) : scoring_step(u, at, step >= kFirstNewtonStep);
-          finished -= get(kState, at) != kLive;
+        if (any(live)) {
+          group_.evaluate(model_, fields_, first);
+          step == 0 ? log_steps(first) : scoring_steps(first, step >= kFirstNewtonStep);
         }
+        for (int u = 0; u < G::kVectors; ++u)
+          finished -= get(kState, first + u * kWidth<T>) != kLive;
       }
       int live = (rays_ + G::kRays - 1) / G::kRays * G::kRays;
       for (int i = 0; i < kWidth<T>; ++i) live -= int(finished[i]);
@@ -108,10 +124,18 @@ class Scoring {
   }
 
   void report() {
-    for (int i = 0; i < rays_; ++i) {
-      const T state = fields_[kState][i];
-      batch_.status[origin_[i]] = state == kLive ? Status::kNotConverged : Status(int(state));
-      for (int l = 0; l < L; ++l) batch_.depths[l][origin_[i]] = fields_[kDepths + l][i];
+    const auto write = [this, rays = rays_](auto origin) {
+      Status* const __restrict status = batch_.status;
+      for (int i = 0; i < rays; ++i) status[origin(i)] = Status(int(abs(fields_[kState][i])));
+      for (int l = 0; l < L; ++l) {
+        T* const __restrict depths = batch_.depths[l];
+        for (int i = 0; i < rays; ++i) depths[origin(i)] = fields_[kDepths + l][i];
+      }
+    };
+    if (rays_ == batch_.rays) {
+      write([](int i) { return i; });
+    } else {
+      write([this](int i) { return origin_[i]; });
     }
   }
 
@@ -161,61 +185,90 @@ class Scoring {
     }
   }
 
+  // Each stage below takes all of a group's vectors before the next starts, so that the processor
+  // can overlap their divisions.
+
   // Weighted least squares on the logarithms, which are nearly linear in the depths.
-  SPECTRALCT_INLINE void log_step(int u, int at) {
-    Quadratic quadratic;
-    const V stand_in = min(get(kTotal, at), splat(T(1))) * T(0.5);
-    for (int k = 0; k < model_.bins; ++k) {
-      const V stored = load(batch_.counts[k] + at), counts = stored > 0 ? stored : stand_in;
-      const V mean = group_.moments[k][0][u], inverse = 1 / mean, ratio = counts * inverse;
-      add_bin(quadratic, k, u, ratio * inverse, -mean * log<T>(ratio));
+  SPECTRALCT_INLINE void log_steps(int first) {
+    V weights[kMaxBins][G::kVectors], excesses[kMaxBins][G::kVectors];
+    each_bin(first, [&](int k, int u, V stored, V mean) {
+      const V counts =
+          stored > 0 ? stored : min(get(kTotal, first + u * kWidth<T>), splat(T(1))) / 2;
+      const V inverse = 1 / mean;
+      excesses[k][u] = counts * inverse;
+      weights[k][u] = excesses[k][u] * inverse;
+    });
+    each_bin(first,
+             [&](int k, int u, V, V mean) { excesses[k][u] = -mean * log<T>(excesses[k][u]); });
+    Quadratic quadratics[G::kVectors];
+    for (int u = 0; u < G::kVectors; ++u) {
+      Quadratic& quadratic = quadratics[u].clear();
+      for (int k = 0; k < model_.bins; ++k) add_bin(quadratic, k, u, weights[k][u], excesses[k][u]);
     }
-    const M live = get(kState, at) == kLive;
-    V target[L];
-    minimise(quadratic, at, kDamped ? live : M{}, target);  // a line search needs a feasible start
-    for (int l = 0; l < L; ++l) set(kDepths + l, at, live ? target[l] : get(kDepths + l, at));
+    for (int u = 0, at = first; u < G::kVectors; ++u, at += kWidth<T>) {
+      const M live = get(kState, at) == kLive;
+      V target[L];
+      minimise(quadratics[u], at, kDamped ? live : M{}, target);  // a line search starts feasible
+      for (int l = 0; l < L; ++l) set(kDepths + l, at, live ? target[l] : get(kDepths + l, at));
+    }
   }
 
-  // Fills the loss's first and second derivatives in each bin's mean. Gives the lanes that still
-  // have a positive mean in every bin.
-  SPECTRALCT_INLINE M add_likelihood(Quadratic& quadratic, int u, int at, V* rise, V* bend) const {
-    M positive = ~M{};
+  // Calls visit(bin, vector, counts, mean).
+  template <class Visit>
+  SPECTRALCT_INLINE void each_bin(int first, Visit visit) const {
     for (int k = 0; k < model_.bins; ++k) {
-      const V counts = load(batch_.counts[k] + at), mean = group_.moments[k][0][u];
-      const V excess = mean - counts;
-      positive &= mean > 0;
-      V weight;
-      if (rules_.likelihood.gaussian) {
-        const V variance = counts > 0 ? counts : splat(T(1));
-        bend[k] = weight = 1 / (variance + T(rules_.likelihood.floor_variance[k]));
-        if constexpr (kDamped) quadratic.loss += T(0.5) * weight * excess * excess;
-      } else {
-        weight = 1 / mean;
-        bend[k] = counts * weight * weight;
+#pragma GCC unroll 4
+      for (int u = 0; u < G::kVectors; ++u) {
+        visit(k, u, load(batch_.counts[k] + first + u * kWidth<T>), group_.moments[k][0][u]);
+      }
+    }
+  }
+
+  SPECTRALCT_INLINE void scoring_steps(int first, bool slow) {
+    const Likelihood likelihood = rules_.likelihood;
+    V weights[kMaxBins][G::kVectors];  // one over the variance
+    each_bin(first, [&](int k, int u, V counts, V mean) {
+      const V variance = likelihood.gaussian
+                             ? (counts > 0 ? counts : splat(T(1))) + T(likelihood.floor_variance[k])
+                             : mean;
+      weights[k][u] = 1 / variance;
+    });
+    Quadratic quadratics[G::kVectors];
+    for (int u = 0, at = first; u < G::kVectors; ++u, at += kWidth<T>) {
+      Quadratic& quadratic = quadratics[u].clear();
+      for (int k = 0; k < model_.bins; ++k) {
+        const V counts = load(batch_.counts[k] + at), mean = group_.moments[k][0][u];
+        const V excess = mean - counts, weight = weights[k][u];
+        quadratic.positive &= mean > 0;
+        quadratic.misfit += weight * excess * excess;
+        add_bin(quadratic, k, u, weight, excess);
         if constexpr (kDamped) {
-          quadratic.loss += excess + (counts > 0 ? counts * log<T>(counts * weight) : V{});
+          if (!likelihood.gaussian) {
+            quadratic.loss += excess + (counts > 0 ? counts * log<T>(counts * weight) : V{});
+          }
         }
       }
-      rise[k] = weight * excess;
-      quadratic.misfit += rise[k] * excess;
-      add_bin(quadratic, k, u, weight, excess);
+      if (kDamped && likelihood.gaussian) quadratic.loss = quadratic.misfit / 2;
     }
-    return positive;
+    for (int u = 0, at = first; u < G::kVectors; ++u, at += kWidth<T>) {
+      M live = get(kState, at) == kLive;
+      if constexpr (kDamped) {
+        live &= ~back_off(quadratics[u].loss, live, at);
+        if (slow && any(live)) {
+          advance(with_hessian(quadratics[u], u, at, weights), quadratics[u], live, at);
+          continue;
+        }
+      }
+      advance(quadratics[u], quadratics[u], live, at);
+    }
   }
 
-  SPECTRALCT_INLINE void scoring_step(int u, int at, bool slow) {
-    Quadratic quadratic;
-    V rise[kMaxBins], bend[kMaxBins];
-    M sound = add_likelihood(quadratic, u, at, rise, bend);
+  // Steps to the minimum of `quadratic`, and measures the step by the information in `scored`.
+  SPECTRALCT_INLINE void advance(const Quadratic& quadratic, const Quadratic& scored, M live,
+                                 int at) {
     const V state = get(kState, at), total = get(kTotal, at);
     const M starved = get(kStarved, at) > 0;
-    M live = state == kLive;
-    const Quadratic scored = quadratic;
-    if constexpr (kDamped) {
-      live &= ~back_off(quadratic.loss, live, at);
-      if (slow && any(live)) use_hessian(quadratic, u, at, rise, bend);
-    }
-
+    M sound = scored.positive;
     V target[L], step[L], length{}, largest{}, deepest{};  // `length` is squared
     const M moved = minimise(quadratic, at, rules_.constrained ? live : live & starved, target);
     for (int l = 0; l < L; ++l) {
@@ -226,10 +279,11 @@ class Scoring {
       for (int m = 0; m < l; ++m) length += 2 * scored.fisher[l][m] * step[l] * step[m];
     }
     sound &= (length >= 0) & (length < T(1e30));
-    const M done = length <= kTolerance * kTolerance * min(total / kFewCounts, splat(T(1)));
+    const M done = length <= kTolerance * kTolerance * min(total * (1 / kFewCounts), splat(T(1)));
 
     if constexpr (kDamped) {
-      sound &= deepest < kRunawayDepth;
+      // Far out the likelihood is too flat to tell where to stop, so the plain solver decides.
+      sound &= deepest < kRunawayDepth / 4;
       const V longest = kLongestStep + deepest / 2, shrink = longest / max(largest, longest);
       V promised{};
       for (int l = 0; l < L; ++l) {
@@ -252,11 +306,16 @@ class Scoring {
 
   // Replaces the Fisher information by the Hessian, plus as little of the former as makes it
   // positive definite.
-  void use_hessian(Quadratic& quadratic, int u, int at, const V* rise, const V* bend) const {
-    Quadratic exact;
+  Quadratic with_hessian(const Quadratic& scored, int u, int at,
+                         const V (&weights)[kMaxBins][G::kVectors]) const {
+    Quadratic exact{}, quadratic = scored;
+    V rise[kMaxBins];  // the loss's derivative in each mean
+    for (int k = 0; k < model_.bins; ++k) {
+      const V counts = load(batch_.counts[k] + at), weight = weights[k][u];
+      rise[k] = weight * (group_.moments[k][0][u] - counts);
+      add_bin(exact, k, u, rules_.likelihood.gaussian ? weight : counts * weight * weight, V{});
+    }
     group_.curvature(model_, fields_, at, u, rise, exact.fisher);
-    for (int k = 0; k < model_.bins; ++k) add_bin(exact, k, u, bend[k], V{});
-    const Quadratic scored = quadratic;
     constexpr T blends[] = {30, 3, 0.3, 0.03, 0};
     for (const T blend : blends) {
       V blended[L][L], factors[L][L];
@@ -275,6 +334,7 @@ class Scoring {
         }
       }
     }
+    return quadratic;
   }
 
   // Halves the last step of the rays whose loss did not fall enough, and gives those rays.
@@ -312,12 +372,17 @@ class Scoring {
     }
     factor(factors);
     solve(factors, target);
-    V slack{}, size{};  // `slack` is a lower bound over the faces, and exact for two materials
+    V slack{}, size{};  // `slack` is a lower bound over the faces
     for (int l = 0; l < L; ++l) {
       target[l] =
           factors[l][l] > 0 ? target[l] + get(kDepths + l, at) : splat(T(__builtin_nan("")));
       slack += min(target[l] * T(rules_.cone.smallest[l]), target[l] * T(rules_.cone.largest[l]));
       size += abs(target[l]);
+    }
+    if constexpr (L == 2) {  // with only two faces, it is as cheap to be exact
+      const double* const n = rules_.cone.normals;
+      slack =
+          min(target[0] * T(n[0]) + target[1] * T(n[1]), target[0] * T(n[2]) + target[1] * T(n[3]));
     }
     const M doubtful = constrained & (slack < size * T(kDamped ? 1e-14 : 1e-6));
     return any(doubtful) ? project(quadratic, doubtful, target) : M{};

@@ -77,10 +77,14 @@ SPECTRALCT_INLINE V abs(V a) {
 
 template <class M>
 SPECTRALCT_INLINE bool any(M mask) {
+#if defined(__AVX2__) && SPECTRALCT_VECTOR_BYTES == 32
+  return __builtin_ia32_movmskps256(Vector<float>(mask)) != 0;
+#else
   const auto words = Vector<std::uint64_t>(mask);
   std::uint64_t bits = 0;
   for (int i = 0; i < kWidth<std::uint64_t>; ++i) bits |= words[i];
   return bits != 0;
+#endif
 }
 
 template <class T>
@@ -94,26 +98,52 @@ constexpr double exp2_coefficient(int power) {
   return power == 0 ? 1 : exp2_coefficient(power - 1) * kLn2 / power;
 }
 
-template <class T, int Power = 0>
-SPECTRALCT_INLINE Vector<T> exp2_series(Vector<T> x) {
-  constexpr T coefficient = T(exp2_coefficient(Power));
-  if constexpr (Power + 1 == Format<T>::kExpTerms) {
-    return splat(coefficient);
-  } else {
-    return exp2_series<T, Power + 1>(x) * x + coefficient;
-  }
+// GCC turns min and max with a constant into a comparison and a blend, which take twice as long.
+template <class T>
+SPECTRALCT_INLINE Vector<T> opaque(T constant) {
+  Vector<T> value = splat(constant);
+#if defined(__AVX2__) && !defined(__clang__)
+  __asm__("" : "+v"(value));
+#endif
+  return value;
 }
 
-// 2^x to two units in the last place, with x held within +-kExpLimit.
-template <class T>
-SPECTRALCT_INLINE Vector<T> exp2(Vector<T> x) {
+template <class T, int N, int Power>
+SPECTRALCT_INLINE void exp2_series(const Vector<T> (&x)[N], Vector<T> (&series)[N]) {
+  constexpr T coefficient = T(exp2_coefficient(Power));
+  constexpr bool highest = Power + 1 == Format<T>::kExpTerms;
+#pragma GCC unroll 4
+  for (int i = 0; i < N; ++i) {
+    series[i] = highest ? splat(coefficient) : series[i] * x[i] + coefficient;
+  }
+  if constexpr (Power > 0) exp2_series<T, N, Power - 1>(x, series);
+}
+
+// 2^x in place, to two units in the last place, with x held within +-kExpLimit. The vectors go
+// through each stage together, because one alone would wait on its own chain of operations.
+template <class T, int N>
+SPECTRALCT_INLINE void exp2_each(Vector<T> (&x)[N]) {
   using F = Format<T>;
   using Bits = typename F::Bits;
   constexpr T rounder = T(std::int64_t{3} << (F::kMantissa - 1));
-  x = min(max(x, splat(-F::kExpLimit)), splat(F::kExpLimit));
-  const Vector<T> shifted = x + rounder;  // the nearest integer lands in the lowest bits
-  const Vector<T> power = exp2_series<T>(x - (shifted - rounder));
-  return Vector<T>(Bits(power) + (Bits(shifted) << F::kMantissa));
+  Vector<T> shifted[N], series[N] = {};
+#pragma GCC unroll 4
+  for (int i = 0; i < N; ++i) {
+    x[i] = min(max(x[i], opaque(-F::kExpLimit)), opaque(F::kExpLimit));
+    shifted[i] = x[i] + rounder;  // the nearest integer lands in the lowest bits
+    x[i] -= shifted[i] - rounder;
+  }
+  exp2_series<T, N, F::kExpTerms - 1>(x, series);
+#pragma GCC unroll 4
+  for (int i = 0; i < N; ++i)
+    x[i] = Vector<T>(Bits(series[i]) + (Bits(shifted[i]) << F::kMantissa));
+}
+
+template <class T>
+SPECTRALCT_INLINE Vector<T> exp2(Vector<T> x) {
+  Vector<T> one[1] = {x};
+  exp2_each<T>(one);
+  return one[0];
 }
 
 template <class T>

@@ -166,7 +166,9 @@ class _Fitter:
                 # In deviations, so that starved slabs, whose errors are noise, do not decide; and
                 # not squared, so that the corners, which are extrapolated, do not either.
                 spread = np.sqrt(1 / np.maximum(counts * self.readings, 1e-9) + 1e-6)
-                scores[i] = np.percentile(np.abs(errors / spread).mean(axis=(1, 2)), 75, method="lower")
+                scores[i] = np.percentile(
+                    np.abs(errors / spread).mean(axis=(1, 2)), 75, method="lower"
+                )
         best = min(scores.values())
         if not np.isfinite(best):
             raise InputError(

@@ -107,7 +107,7 @@ def require_same_elements(calibration: SlabCalibration, row: int, means: Array) 
     # Signs ignore the object's edges. They agree by chance half of the time.
     marked = np.abs(own) > np.median(np.abs(own))
     agreement = np.mean(np.sign(own[marked]) == np.sign(other[marked]))
-    if agreement < 0.6 and np.median(np.abs(other)) < 3 * np.median(np.abs(own)):
+    if agreement < 0.7 and np.median(np.abs(other)) < 2 * np.median(np.abs(own)):
         raise InputError(
             "the calibration is for another detector: the pattern of its elements' gains is not in "
             "this scan (or flip_columns differs between the two descriptions)"

@@ -14,8 +14,8 @@ def sampled(values: Array) -> Array:
     return values[:: max(len(values) // SAMPLED_VIEWS, 1)]
 
 
-def _neighbours(profile: Array, width: int) -> Array:
-    return np.asarray(median_filter(profile, width, mode="mirror", axes=0))
+def _neighbours(profile: Array, width: int, ends: str = "mirror") -> Array:
+    return np.asarray(median_filter(profile, width, mode=ends, axes=0))
 
 
 def find_dead_columns(values: Array, are_counts: bool) -> Array:
@@ -34,8 +34,8 @@ def find_dead_columns(values: Array, are_counts: bool) -> Array:
         logs = np.log(np.maximum(mean, 0) + 1)
     else:
         logs = mean
-    # Noise-free air is steady too, but it agrees with what lies around it.
-    apart = np.abs(logs - _neighbours(logs, 31)).max(axis=1) > 0.02
+    # Noise-free columns can be steady too, but they follow their neighbours.
+    apart = np.abs(logs - _neighbours(logs, 31, "nearest")).max(axis=1) > 0.02
     off = np.abs(logs - _neighbours(logs, 5)).max(axis=1) > np.log(10)
     return np.asarray(dead | (stuck & apart) | off)
 

@@ -77,9 +77,13 @@ class Basis:
         return _core.Basis(self.attenuation, scale, self._inside(scale))
 
     def _inside(self, scale: Array) -> Array:
-        """Paths that attenuate at every energy."""
-        if ((1 / scale) @ self.attenuation > 0).all():
-            return 1 / scale
+        """Paths that attenuate at every energy, and harden the beam as tissue and bone do."""
+        paths = 1 / scale
+        if self.attenuation.min() < 0:
+            typical = material("water").mu(self.energies) + material("bone").mu(self.energies) / 3
+            paths = np.linalg.lstsq((self.attenuation / typical).T, np.ones(len(typical)))[0]
+        if (paths @ self.attenuation > 0).all():
+            return paths
         from scipy.optimize import linprog
 
         depths = self.attenuation.T / scale

@@ -35,8 +35,9 @@ def unusable_rays(result: Decomposition) -> Array:
 class SpectralImages:
     """The images [..., row, column] of a decomposed scan [..., view, column].
 
-    Rays without a usable solution are interpolated from their neighbours. With a slab calibration,
-    `basis` names the materials that concentration maps are given in.
+    Rays without a usable solution are interpolated from their neighbours, and pixels outside the
+    field of view are empty. With a slab calibration, `basis` names the materials that
+    concentration maps are given in.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class SpectralImages:
         images = fbp(paths, self._geometry, self._grid, self._filter, threads=self._threads)
         if self._low_noise:
             self._reduce_noise(images)
-        return images
+        return images * self._in_field
 
     def map(self, name: str, reference: Spectrum | None = None) -> Array:
         """ "shu", "shu:80", "vmi:70", "vnc", "electron_density", "zeff", or a basis material."""
@@ -96,8 +97,12 @@ class SpectralImages:
 
     def _render(self, definition: maps.Map) -> Array:
         if definition.is_noise:
-            return np.sqrt(self._variance(definition.weights))
+            return np.sqrt(self._variance(definition.weights)) * self._in_field
         return definition.evaluate(self.coefficients)
+
+    @cached_property
+    def _in_field(self) -> Array:
+        return np.hypot(*self._grid.coordinates()) <= self._geometry.field_of_view / 2
 
     @cached_property
     def _gaps(self) -> Array:

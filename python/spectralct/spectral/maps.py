@@ -1,6 +1,7 @@
 """The maps that basis images give, each as a weighting of them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -35,14 +36,17 @@ class Map:
     offset: float = 0.0
     energy: float | None = None  # keV: its own, or the equivalent one
     electrons: Array | None = None
+    anchors: Array | None = None  # Zeff: [2, material], that quotient and the true mean of Z^2.94
     is_noise: bool = False
 
     def evaluate(self, images: Array) -> Array:
         """From images [..., material, row, column]."""
         values = np.einsum("m,...mij->...ij", self.weights, images) + self.offset
-        if self.electrons is not None:
+        if self.electrons is not None and self.anchors is not None:
             density = np.einsum("m,...mij->...ij", self.electrons, images)
-            ratio = np.maximum(values, 0) / np.maximum(density, THINNEST_MATTER)
+            ratio = np.maximum(
+                _through(self.anchors, values / np.maximum(density, THINNEST_MATTER)), 0
+            )
             values = np.where(density < THINNEST_MATTER, 0, ratio ** (1 / ZEFF_EXPONENT))
         return np.asarray(values, np.float32)
 
@@ -51,6 +55,11 @@ class Map:
             raise InputError(f"{self.name} is not linear, so it has no predicted noise")
         title = f"Predicted standard deviation: {self.title}"
         return replace(self, name=f"{self.name}-noise", title=title, energy=None, is_noise=True)
+
+
+def _through(anchors: Array, values: Array) -> Array:
+    """The broken line through the anchors, continued with a slope of one."""
+    return values + np.interp(values, anchors[0], anchors[1] - anchors[0])
 
 
 def file_stem(text: str) -> str:
@@ -100,17 +109,6 @@ def monoenergetic(basis: Basis, energy: float) -> Map:
     )
 
 
-def _change_of_basis(old: Basis, new: Basis, beam: Spectrum) -> Array:
-    """[new material, old material]: the least-squares make-up of each old one, over the beam."""
-    root = np.sqrt(signal_weights(beam))
-    curves = [
-        [x.mu(beam.energies) * root for x in b.named("a change of basis")] for b in (new, old)
-    ]
-    if separation(np.transpose(curves[0])) < 1e-6:
-        raise InputError(f"the basis ({new}) is singular")
-    return np.linalg.lstsq(np.transpose(curves[0]), np.transpose(curves[1]))[0]
-
-
 class MapMaker:
     """Defines maps by name, for images in `basis`.
 
@@ -130,8 +128,20 @@ class MapMaker:
                     f"a calibration with {len(basis)} slab materials cannot give "
                     f"{len(self._shown)} basis materials"
                 )
-            beam = self._reference.filtered({"water": 200})  # as behind a patient
-            self._change = _change_of_basis(basis, self._shown, beam)
+            self._change = self._make_up(basis.named("a change of basis"), self._shown)
+
+    @staticmethod
+    def _make_up(materials: Sequence[Material], basis: Basis) -> Array:
+        """[basis material, material]: by least squares, over a 120 kVp beam behind a patient."""
+        beam = preset_spectrum().filtered({"water": 200})
+        root = np.sqrt(signal_weights(beam))
+        own, wanted = (
+            np.transpose([x.mu(beam.energies) * root for x in group])
+            for group in (basis.named("a change of basis"), materials)
+        )
+        if separation(own) < 1e-6:
+            raise InputError(f"the basis ({basis}) is singular")
+        return np.linalg.lstsq(own, wanted)[0]
 
     def material_names(self) -> list[str]:
         return [x.name for x in self._shown.materials or ()]
@@ -179,8 +189,17 @@ class MapMaker:
         if name == "electron_density":
             return Map(name, "electron_density", "Electron density", "relative to water", electrons)
         powers = np.array([x.effective_atomic_number for x in materials]) ** ZEFF_EXPONENT
+        # Attenuation does not follow Z^2.94 exactly: as water less some bone, fat would read 5 %
+        # high. So the scale is pinned to materials on either side of water.
+        known = [material(x) for x in ("polyethylene", "water", "cortical_bone")]
+        known = known[: 2 if any(map(is_agent, materials)) else 3]
+        make_up = self._make_up(known, self._basis)
+        read = (electrons * powers) @ make_up / (electrons @ make_up)
+        anchors = np.array([read, [x.effective_atomic_number**ZEFF_EXPONENT for x in known]])
         title = "Effective atomic number"
-        return Map(name, "zeff", title, "", electrons * powers, electrons=electrons)
+        return Map(
+            name, "zeff", title, "", electrons * powers, electrons=electrons, anchors=anchors
+        )
 
     def _concentration(self, name: str) -> Map:
         names = self.material_names()

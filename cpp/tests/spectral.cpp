@@ -1,0 +1,110 @@
+#include "core/forward.hpp"
+#include "tests/testing.hpp"
+
+namespace spectralct {
+
+using workload::Decomposed;
+using workload::Spectral;
+
+namespace {
+
+// The largest distance between two solutions of a ray, in Cramer-Rao deviations.
+double deviations(const Model& model, const Decomposed& one, const Decomposed& plain) {
+  double worst = 0;
+  for (std::size_t ray = 0; ray < one.status.size(); ++ray) {
+    Depths depths{}, miss{};
+    for (int l = 0; l < model.materials; ++l) {
+      depths[l] = plain.paths[ray * model.materials + l] * model.scale[l];
+      miss[l] = one.paths[ray * model.materials + l] * model.scale[l] - depths[l];
+    }
+    Expansion bins[kMaxBins];
+    model.expand(0, depths, bins);
+    double square = 0;
+    for (int k = 0; k < model.bins; ++k) {
+      square += std::pow(dot(bins[k].slope.data(), miss.data(), model.materials), 2) / bins[k].mean;
+    }
+    worst = std::isnan(square) ? HUGE_VAL : std::max(worst, square);
+  }
+  return std::sqrt(worst);
+}
+
+}  // namespace
+
+TEST_CASE("every kernel agrees with the barrier solver") {
+  for (const auto& [materials, photons] :
+       {std::pair{2, 1e3}, {2, 1e6}, {2, 1e9}, {3, 1e7}, {4, 1e9}}) {
+    const Spectral spectral(materials, photons);
+    const auto counts = spectral.counts(contexts()[0], materials == 2 ? 400 : 60);
+    const Decomposed plain(contexts()[0], spectral.model(contexts()[0]), counts, {true, true});
+    for (const Context& context : contexts()) {
+      const SpectrumModel model = spectral.model(context);
+      CHECK(deviations(model, Decomposed(context, model, counts), plain) < 0.02);
+    }
+  }
+}
+
+TEST_CASE("hostile counts give a status, and finite paths unless they are invalid") {
+  const double values[] = {0, 0, 1, 1e-320, 1e-20, 7, 1e6, 1e25, 1e300, -1, NAN, HUGE_VAL};
+  std::mt19937 random(0);
+  std::vector<double> counts(60 * Spectral::kBins);
+  for (double& value : counts) value = values[random() % (random() % 3 ? 8 : 12)];
+  for (const int materials : {2, 3}) {
+    const Spectral spectral(materials, 1e6);
+    for (const Context& context : contexts()) {
+      const Decomposed result(context, spectral.model(context), counts, {materials == 3, false});
+      for (std::size_t i = 0; i < result.paths.size(); ++i) {
+        REQUIRE(std::isfinite(result.paths[i]) ==
+                (result.status[i / materials] != Status::kInvalid));
+      }
+    }
+  }
+}
+
+TEST_CASE("predictions match the plain sum over energies") {
+  const Spectral spectral(3, 1e3);
+  const auto paths = spectral.paths(50);
+  std::vector<double> expected(50 * Spectral::kBins), signals = expected;
+  for (int i = 0; i < 50 * Spectral::kBins; ++i) {
+    for (int e = 0; e < Spectral::kEnergies; ++e) {
+      double depth = 0;
+      for (int l = 0; l < 3; ++l) {
+        depth += paths[i / 5 * 3 + l] * spectral.basis.attenuation[l * Spectral::kEnergies + e];
+      }
+      expected[i] += spectral.weights[i % 5 * Spectral::kEnergies + e] * std::exp(-depth);
+    }
+  }
+  for (const Context& context : contexts()) {
+    predict(context, spectral.model(context), 50, paths.data(), signals.data());
+    CHECK(largest_difference(signals, expected) < 1e-11);
+    const Polychromatic beam{1,
+                             Spectral::kBins,
+                             3,
+                             Spectral::kEnergies,
+                             spectral.weights.data(),
+                             spectral.basis.attenuation.data()};
+    transmit(context, beam, 50, 1, paths.data(), signals.data());
+    CHECK(largest_difference(signals, expected) < 1e-11);
+  }
+}
+
+TEST_CASE("a linear slab model has the closed-form solution and bound") {
+  // log(counts / air) is -(a + 2 b) in one bin and -(a + b / 2) in the other.
+  const Basis basis{2, {1, 1, 3, 0.3}, {1, 1}, {1, 1}};
+  const std::vector<double> table{0, 1, 2, -1, 0, 0, -2, 0, 0, 0, 1, 0.5, -1, 0, 0, -0.5, 0, 0};
+  const SlabModel model(
+      {1, 2, {0, 0, 0}, {0, 0, 1}, {table, {1e6, 1e6}, {-1, -1}, {2, 2}}, {-1, 0, 2}, {1}}, basis);
+  const std::vector<double> truth{1, 0.5, 3, 0.5};
+  std::vector<double> counts, bound(8);
+  for (const double depth : {2.0, 1.25, 4.0, 3.25}) counts.push_back(1e6 * std::exp(-depth));
+  for (const Context& context : contexts()) {
+    for (const bool plain : {false, true}) {
+      const Decomposed result(context, model, counts, {true, plain});
+      CHECK(largest_difference(result.paths, truth) < 1e-5);
+      CHECK(result.status == std::vector{Status::kConverged, Status::kOutOfRange});
+    }
+    covariance(context, model, 2, truth.data(), nullptr, bound.data());
+    CHECK(bound[3] * 2.25 / (1 / counts[0] + 1 / counts[1]) == doctest::Approx(1));
+  }
+}
+
+}  // namespace spectralct

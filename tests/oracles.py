@@ -1,0 +1,108 @@
+"""Slow, literal versions of what the core computes."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+
+def rays(geometry):
+    """Sources and unit directions, [view, column, 2]."""
+    b = geometry.angles[:, None, None]
+    inward = np.concatenate([-np.sin(b), np.cos(b)], -1)
+    along = np.concatenate([np.cos(b), np.sin(b)], -1)
+    j = np.arange(geometry.columns)[:, None]
+    u = (j - (geometry.columns - 1) / 2 + geometry.offset) * geometry.pitch
+    far = geometry.source_to_detector
+    if geometry.detector == "flat":
+        direction = (far * inward + u * along) / np.hypot(far, u)
+    else:
+        direction = np.cos(u / far) * inward + np.sin(u / far) * along
+    return np.broadcast_to(-geometry.source_to_isocenter * inward, direction.shape), direction
+
+
+def disc_sinogram(geometry, radius, center=(0, 0)):
+    source, direction = rays(geometry)
+    to_center = np.asarray(center) - source
+    miss = to_center[..., 0] * direction[..., 1] - to_center[..., 1] * direction[..., 0]
+    return 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0))
+
+
+def siddon(image, geometry, grid):
+    """Sort each ray's crossings of the grid lines, and add up the pixels between them."""
+    lines = (np.arange(grid.size + 1) - grid.size / 2) * grid.pixel
+    sinogram = np.zeros((geometry.views, geometry.columns))
+    sources, directions = rays(geometry)
+    for at in np.ndindex(sinogram.shape):
+        source, direction = sources[at] - grid.center, directions[at]
+        moving = [axis for axis in (0, 1) if abs(direction[axis]) > 1e-13]
+        crossings = np.sort(np.concatenate([(lines - source[i]) / direction[i] for i in moving]))
+        middles = source + (crossings[1:] + crossings[:-1])[:, None] / 2 * direction
+        column, row = np.floor(middles * [1, -1] / grid.pixel + grid.size / 2).T
+        inside = (np.minimum(row, column) >= 0) & (np.maximum(row, column) < grid.size)
+        values = image[row[inside].astype(int), column[inside].astype(int)]
+        sinogram[at] = values @ np.diff(crossings)[inside]
+    return sinogram
+
+
+WINDOWS = {
+    "ramp": lambda f: 1,
+    "shepp-logan": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+}
+
+
+def flat_fbp(sinogram, geometry, grid, window):
+    """Kak and Slaney's algorithm for a flat detector and a whole turn."""
+    n, far = geometry.columns, geometry.source_to_isocenter
+    step = geometry.pitch * far / geometry.source_to_detector
+    s = (np.arange(n) - (n - 1) / 2 + geometry.offset) * step
+    f = (np.arange(20000) + 0.5) / 40000
+    taps = np.cos(2 * np.pi * np.arange(n)[:, None] * f) @ (f * WINDOWS[window](f)) / 20000
+    matrix = taps[np.abs(np.arange(n)[:, None] - np.arange(n))] / step
+    filtered = (sinogram * far / np.hypot(far, s)) @ matrix
+    x, y = grid.coordinates()
+    image = np.zeros((grid.size, grid.size))
+    for b, row in zip(geometry.angles, filtered, strict=True):
+        scale = far / (far - x * np.sin(b) + y * np.cos(b))
+        image += scale**2 * np.interp(scale * (x * np.cos(b) + y * np.sin(b)), s, row)
+    return image * np.pi / geometry.views
+
+
+def means(paths, weights, attenuation):
+    return np.einsum("...ke,...e->...k", weights, np.exp(-paths @ attenuation))
+
+
+def loss(paths, counts, weights, attenuation):
+    """The negative log-likelihood, less that of a perfect fit."""
+    mean = means(paths, weights, attenuation)
+    return (mean - counts + counts * np.log(np.maximum(counts, 1e-300) / mean)).sum(axis=-1)
+
+
+def fisher(paths, weights, attenuation):
+    slopes = np.stack([means(paths, weights * row, attenuation) for row in attenuation], -1)
+    slopes /= np.sqrt(means(paths, weights, attenuation))[..., None]
+    return slopes.swapaxes(-1, -2) @ slopes
+
+
+def deviations(paths, best, weights, attenuation):
+    """Distances in Cramér-Rao standard deviations."""
+    miss = paths - best
+    squares = np.einsum("...l,...lm,...m->...", miss, fisher(best, weights, attenuation), miss)
+    return np.sqrt(np.abs(squares))
+
+
+@np.errstate(all="ignore")
+def most_likely(counts, start, weights, attenuation, constrained):
+    """SciPy's SLSQP, in coordinates that make the problem round."""
+    whiten = np.linalg.inv(np.linalg.cholesky(fisher(start, weights, attenuation))).T
+    faces = attenuation.T / np.linalg.norm(attenuation.T @ whiten, axis=1, keepdims=True)
+    constraint = {"type": "ineq", "fun": lambda z: faces @ (start + whiten @ z)}
+    found = minimize(
+        lambda z: loss(start + whiten @ z, counts, weights, attenuation),
+        np.zeros(len(start)),
+        method="SLSQP",
+        jac="3-point",
+        constraints=[constraint] * constrained,
+        options={"ftol": 1e-10, "finite_diff_rel_step": 1e-3},
+    )
+    return start + whiten @ found.x

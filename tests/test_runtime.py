@@ -1,0 +1,198 @@
+"""Processes, threads, signals, disks and sizes."""
+
+import ast
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import spectralct as sct
+from support import STUDY, command, counting, fan, reconstruct, run, run_python
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and limits")
+HERE = Path(__file__).parent
+
+
+def use_kernels(_=None):
+    geometry, grid, model = fan(), sct.Grid(64, 2.0), counting()[0]
+    sinogram = sct.project(np.ones((64, 64)), geometry, grid, threads=2)
+    paths = sct.decompose(
+        model.expected(np.dstack([sinogram, sinogram / 9])), model, threads=2
+    ).paths
+    return sct.fbp(paths[..., 0], geometry, grid, threads=2)
+
+
+@posix
+def test_forked_children_give_the_same_results():
+    code = """if True:
+        import multiprocessing
+        from test_runtime import use_kernels
+        own = use_kernels()
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            others = pool.map_async(use_kernels, range(2)).get(60)
+        print(all((x == own).all() for x in [*others, use_kernels()]))
+    """
+    assert run_python(code, cwd=HERE) == "True"
+
+
+def test_python_threads_call_the_kernels_at_once():
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(use_kernels, range(8)))
+    assert_array_equal(results, [use_kernels()] * 8)
+
+
+@posix
+@pytest.mark.parametrize(
+    "call",
+    [
+        "sct.fbp(np.ones((30001, 128)), fan(30001), sct.Grid(3000, 0.05))",
+        "sct.project(np.ones((2000, 2000), 'f4'), fan(30001, 1000, pitch=0.2), sct.Grid(2000, 0.05))",
+        "sct.backproject(np.ones((30001, 1000), 'f4'), fan(30001, 1000, pitch=0.2), sct.Grid(2000, 0.05))",
+        "sct.decompose(np.broadcast_to([1, 0, 0, 1, 3], (10**7, 5)), model, solver='barrier')",
+    ],
+)
+def test_ctrl_c_stops_a_kernel(call):
+    """Each call would run for a minute or more. The timer is a thread, so it needs the GIL."""
+    code = f"""if True:
+        import os, signal, threading, time, numpy as np, spectralct as sct
+        from support import counting, fan
+        model = counting(basis=["water", "bone", "iodine"])[0]
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT)).start()
+        threading.Timer(15, os._exit, (1,)).start()
+        try:
+            {call}
+        except KeyboardInterrupt:
+            os._exit(0)
+        os._exit(1)
+    """
+    run_python(code, cwd=HERE)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="relies on untouched zeros taking no memory")
+def test_arrays_of_more_than_2_to_the_31_elements():
+    model = counting(6e4)[0]
+    counts = np.zeros((3, 2**30 + 8), np.uint16)[:, :5]
+    counts[:] = model.expected([[10, 1], [50, 0], [90, 3]])
+    assert_array_equal(
+        sct.decompose(counts, model).paths, sct.decompose(counts.copy(), model).paths
+    )
+
+    images = np.zeros((2**31 // 256**2 + 8, 256, 256), np.float32)
+    images[-1] = 1
+    sinograms = sct.project(images, fan(1, 1), sct.Grid(256, 1.0))
+    assert np.flatnonzero(sinograms).tolist() == [len(images) - 1]
+    assert sinograms.max() == pytest.approx(256)
+
+
+def listing(folder):
+    return {x: x.is_file() and x.read_bytes() for x in folder.rglob("*")}
+
+
+@posix
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_leaves_the_earlier_result(simulate, stop):
+    scan = simulate(geometry=STUDY["geometry"] | {"slices": 40})
+    reconstruct(scan)
+    out = scan.parent / "images"
+    before = listing(out)
+    with subprocess.Popen(
+        command("reconstruct", scan, "--out", out, "--size", 2048),
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not list(out.glob(".partial*/shu.npy")):
+            time.sleep(0.02)
+        process.send_signal(stop)
+        assert b"Traceback" not in process.communicate()[1]
+    assert process.returncode == 128 + stop
+    assert listing(out) == before
+
+
+@posix
+@pytest.mark.parametrize("limit", [20_000, 60_000])
+def test_a_full_disk_leaves_the_earlier_result(simulate, limit):
+    import resource
+
+    scan = simulate()
+    reconstruct(scan, format="npy,dicom")
+    out = scan.parent / "images"
+    before = listing(out)
+    done = run(
+        *("reconstruct", scan, "--out", out, "--size", 100, "--format", "npy,dicom"),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
+    assert (done.returncode, "Traceback" in done.stderr) == (1, False)
+    assert listing(out) == before
+
+
+def test_a_new_series_replaces_the_old_one_whole(simulate, tmp_path):
+    for slices in (3, 2):
+        scan = simulate(geometry=STUDY["geometry"] | {"slices": slices})
+        sct.reconstruct(scan, tmp_path / "out", size=16, format="dicom")
+    assert len(list((tmp_path / "out").rglob("*.dcm"))) == 2
+
+
+@posix
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_gives_the_same_result_when_a_worker_is_killed(simulate, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    from spectralct.pipeline.loading import Loader
+
+    scan = simulate(geometry=STUDY["geometry"] | {"slices": 12}, noise=True)
+    local = reconstruct(scan)
+    options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        assert_array_equal(reconstruct(scan, scheduler=cluster.scheduler_address), local)
+        victims, load = list(client.run(os.getpid).values())[:1], Loader.load
+
+        def load_and_kill(self, index):
+            if index == 6:
+                os.kill(victims.pop(), signal.SIGKILL)
+            return load(self, index)
+
+        monkeypatch.setattr(Loader, "load", load_and_kill)
+        assert_array_equal(reconstruct(scan, scheduler=cluster.scheduler_address), local)
+        assert not victims
+
+
+def test_the_instruction_set_can_be_forced():
+    forced, unknown = (
+        run("info", env=os.environ | {"SPECTRALCT_SIMD": x}) for x in ("baseline", "mmx")
+    )
+    assert "simd: baseline" in forced.stdout
+    assert (unknown.returncode, "SPECTRALCT_SIMD" in unknown.stderr) == (2, True)
+    assert "threads: 3" in run("info", env=os.environ | {"OMP_NUM_THREADS": "3"}).stdout
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, spectralct; print({'scipy', 'xraydb', 'matplotlib', 'pydantic', 'h5py'} & set(sys.modules))"
+    assert run_python(code) == "set()"
+
+
+LAYERS = {
+    "physics": set(),
+    "tomography": set(),
+    "spectral": {"physics", "tomography"},
+    "calibration": {"physics", "tomography", "spectral"},
+    "io": {"physics", "tomography", "spectral", "calibration"},
+    "pipeline": {"physics", "tomography", "spectral", "calibration", "io"},
+    "simulation": {"physics", "tomography", "io"},
+    "evaluation": {"physics", "tomography", "spectral", "calibration", "io", "simulation"},
+}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    trees = [ast.parse(x.read_bytes()) for x in (Path(sct.__file__).parent / layer).glob("*.py")]
+    modules = {x.module for tree in trees for x in ast.walk(tree) if isinstance(x, ast.ImportFrom)}
+    used = {x.split(".")[1] for x in modules if x.startswith("spectralct.")}
+    assert {x for x in used if not x.startswith("_")} - {layer} <= LAYERS[layer]

@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# Build and run the C++ tests, with warnings as errors.
+# Usage: tools/check_core.sh [sanitize] [clang] [no-openmp] [aarch64]    (default: all)
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+[ $# -gt 0 ] || set -- sanitize clang no-openmp aarch64
+for variant; do
+  case $variant in
+    sanitize) options=(-DSPECTRALCT_SANITIZE=ON "-DCMAKE_CXX_FLAGS_RELEASE=-O1 -g1") ;;
+    clang) options=(-DCMAKE_CXX_COMPILER=clang++ -DSPECTRALCT_BENCHMARKS=ON) ;;
+    no-openmp) options=(-DSPECTRALCT_OPENMP=OFF -DCMAKE_CXX_FLAGS_RELEASE=-O1) ;;
+    aarch64)
+      options=(-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64
+        -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++
+        "-DCMAKE_CROSSCOMPILING_EMULATOR=qemu-aarch64;-L;/usr/aarch64-linux-gnu") ;;
+    *) echo "unknown variant: $variant" >&2; exit 2 ;;
+  esac
+  echo "== C++ tests: $variant"
+  cmake -S . -B "build/$variant" -G Ninja --log-level=WARNING \
+    -DSPECTRALCT_TESTS=ON -DSPECTRALCT_WERROR=ON "${options[@]}"
+  cmake --build "build/$variant" -- --quiet
+  ctest --test-dir "build/$variant" --output-on-failure
+done
