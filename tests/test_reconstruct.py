@@ -199,7 +199,7 @@ def test_a_label_image_scans_like_the_shapes_that_it_shows(simulate, tmp_path):
 @pytest.mark.parametrize(
     ("sections", "message"),
     [
-        ({"version": 2}, "reads version 1"),
+        ({"version": 2}, "reads version = 1"),
         ({"version": None}, "version is missing"),
         ({"geometry": {"pich": 1.0}}, "did you mean 'pitch'"),
         ({"geometry": {"pitch": "1 mm"}}, "geometry.pitch should be a valid number"),

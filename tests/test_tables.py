@@ -37,6 +37,7 @@ def read(tmp_path, content):
         '"40,5","0,25"\n"41,5","0,5"\n"42,5","0,25"',
         "Photons,Energy (keV)\n1,42.5\n2,41.5\n1,40.5",
         ",energy,photons\n0,40.5,1\n1,41.5,2\n2,42.5,1",
+        "name,keV,photons,note\na,40.5,1,checked\nb,41.5,2\nc,42.5,1,see log",
         "\n3\n40.5,1\n41.5,2\n42.5,1\n7.0",
     ],
 )
@@ -71,6 +72,7 @@ def test_uneven_steps(tmp_path):
         (CLEAN.replace("0.5\n", "n/a\n"), "line 3 has 'n/a'"),
         (CLEAN.replace("0.25", "O.25"), "line 2 has 'O.25'"),
         (CLEAN.replace(",0.25", ","), "line 2 has 1 values"),
+        (CLEAN.replace("41.5", "#DIV/0!"), "line 3 has '#DIV/0!'"),
         (CLEAN + "43.5", "line 5 has 1 values"),
         (CLEAN + "42.5,1", "must rise"),
         ("5\n40,1\n41,1", "announces 5 rows"),

@@ -20,15 +20,17 @@ D = TypeVar("D", bound=schema.Document)
 
 def read_document(path: Path, kind: type[D]) -> D:
     try:
-        content = tomllib.loads(read_text(path))
+        content = tomllib.loads(read_text(path, fallback="utf-8"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "; write paths with / or in single quotes" * (
             "\\" in str(error) or "hex" in str(error)
         )
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
+    if "\ufffd" in str(content):
+        raise InputError(f"{path} has text in an unknown code page: save it as UTF-8")
     if content.get("version", VERSION) != VERSION:
         raise InputError(
-            f"{path} has version {content['version']!r}, but this release reads version {VERSION}"
+            f"{path} has version {content['version']!r}, but this release reads version = {VERSION}"
         )
     if kind is schema.ScanDescription and "phantom" in content:
         raise InputError(f"{path} is a study file: run `spectralct simulate` on it first")

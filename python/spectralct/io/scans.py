@@ -135,7 +135,7 @@ def open_scan(path: str | os.PathLike[str]) -> Scan:
     if turns == [False, True]:
         warn(
             f"the {len(angles)} views do not make a turn, but the {readings.columns} columns would: "
-            "are the view and column axes swapped?"
+            "are the view and column axes swapped? A MATLAB file has the order that MATLAB shows"
         )
     return Scan(
         path, description, fan_beam(description.geometry, readings.columns, angles), readings

@@ -32,7 +32,7 @@ def _columns(table: Table, path: Path) -> tuple[int, int]:
     if len(energies) == len(amounts) == 1:
         return energies[0], amounts[0]
     raise InputError(
-        f"{path} has {width} columns, but a spectrum has two: energy in keV, and photons. "
+        f"{path} has {width} column{'s' * (width > 1)}, but a spectrum has two: keV and photons. "
         "With decimal commas, separate the columns by semicolons"
     )
 

@@ -16,8 +16,9 @@ from spectralct._errors import InputError
 from spectralct.io.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_COMMENT = ("#", "%", "//")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Not a spreadsheet's error value, such as #N/A or #DIV/0!.
+_COMMENT = re.compile(r"\s*(%|//|#(?!(N/?[AVDB]|[^\s,;]+[!?]|#+)[\s,;|]+[\d.+-]))")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +55,25 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
             cells.pop()
         if cells:
             rows.append(_Row(number, cells))
-    # Spreadsheets write the empty columns to the left of a table.
-    margins = [next(i for i, cell in enumerate(x.cells) if cell) for x in rows if x.numbers > 1]
-    margin = min(margins, default=0)
-    return [_Row(x.line, x.cells[margin:] if not any(x.cells[:margin]) else x.cells) for x in rows]
+    return _without_notes(rows)
+
+
+def _without_notes(rows: list[_Row]) -> list[_Row]:
+    """Drop the columns that hold only words or nothing beside the numbers."""
+    data = [row.cells for row in rows if row.numbers > 1]
+    idle = {i for cells in data for i in range(len(cells))}
+    idle -= {i for cells in data for i, cell in enumerate(cells) if re.match(r"[+-]?[.,]?\d", cell)}
+    if not idle:
+        return rows
+    kept = [_Row(x.line, [cell for i, cell in enumerate(x.cells) if i not in idle]) for x in rows]
+    return [row for row in kept if row.cells]
 
 
 def _numbers(rows: list[_Row], path: Path) -> Array:
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     commas = [entry for entry in cells if "," in entry[1]]
-    if commas and (
-        any("." in cell for _, cell in cells) or all(_GROUPED.fullmatch(c) for _, c in commas)
-    ):
+    grouped_points = any("." in cell and _GROUPED.fullmatch(cell) for _, cell in cells)
+    if commas and (grouped_points or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
         raise InputError(
             f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} may be a decimal mark or "
             "a thousands separator; save the numbers with one decimal mark and no separators"
@@ -91,9 +99,9 @@ def _refuse(row: _Row, width: int, path: Path) -> InputError:
 def _headings(above: list[_Row], width: int) -> list[str]:
     """The last row of the table's width, joined to the one before it if it holds only units."""
     rows = [row.cells for row in above if len(row.cells) == width]
-    units = re.compile(r"[(\[].*[)\]]|[mcuµ]?m|[km]?ev|", re.IGNORECASE)
+    units = re.compile(r"[(\[].*[)\]]|[mcuµ]?m|[km]?ev|-?", re.IGNORECASE)
     if len(rows) > 1 and all(units.fullmatch(cell) for cell in rows[-1]):
-        return [f"{name} {unit}".strip() for name, unit in zip(*rows[-2:], strict=True)]
+        return [f"{name} {unit}".strip(" -") for name, unit in zip(*rows[-2:], strict=True)]
     return rows[-1] if rows else []
 
 
@@ -102,7 +110,7 @@ def read_table(path: Path) -> Table:
         unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").replace("\u200b", "")
     )
     everything = list(enumerate(text.split("\n"), start=1))
-    lines = [(i, x) for i, x in everything if x.strip() and not x.lstrip().startswith(_COMMENT)]
+    lines = [(i, x) for i, x in everything if x.strip() and not _COMMENT.match(x)]
     delimiter = max(
         "\t;,| ", key=lambda d: sum(x.numbers for x in _split(lines[-200:], d) if x.numeric)
     )
@@ -128,7 +136,7 @@ def read_table(path: Path) -> Table:
 
     preamble = everything[: body[0].line - 1]
     # np.savetxt writes the heading as a comment.
-    commented = [(i, x.lstrip("#% ")) for i, x in preamble if x.lstrip().startswith(_COMMENT)]
+    commented = [(i, x.lstrip("#% ")) for i, x in preamble if _COMMENT.match(x)]
     headings = _headings(above, width) or _headings(_split(commented[-1:], delimiter), width)
     values = _numbers(body, path)
     if width > 1 and headings[:1] == [""]:  # a column of row numbers

@@ -26,8 +26,8 @@ def file_size(path: Path) -> int:
     raise InputError(f"{path} {problem}")
 
 
-def read_text(path: Path) -> str:
-    """With all line ends as \\n."""
+def read_text(path: Path, fallback: str = "cp1252") -> str:
+    """With all line ends as \\n. `fallback` decodes what is in no Unicode encoding."""
     if file_size(path) > LARGEST_TEXT:
         raise InputError(f"{path} is past the limit of {LARGEST_TEXT >> 20} MiB for a text file")
     try:
@@ -43,7 +43,7 @@ def read_text(path: Path) -> str:
         if encoding != "utf-8":
             raise InputError(f"{path} is not text, or is cut short") from error
         # Numbers read the same in every code page; only titles and comments can differ.
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(fallback, errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

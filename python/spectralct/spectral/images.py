@@ -16,7 +16,7 @@ from spectralct.spectral.basis import BasisLike
 from spectralct.spectral.decomposition import Decomposition, Status
 from spectralct.spectral.low_noise import reduce_noise
 from spectralct.tomography.fbp import fbp, fbp_variance, filter_name
-from spectralct.tomography.geometry import FanBeam, Grid
+from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch
 from spectralct.tomography.repair import fill_gaps
 
 # A starved ray whose paths, each taken as positive, would attenuate by more than e to this power
@@ -144,6 +144,9 @@ class SpectralImages:
         mu = material("water").mu(self._basis.energies[seen])
         water = np.linalg.lstsq((self._basis.attenuation[:, seen] / mu).T, np.ones(len(mu)))[0]
         factors = scale[:, None, None]
+        grain = float(np.clip(1.25 * axis_pitch(self._geometry) / self._grid.pixel, 1, 3))
         for at in np.ndindex(images.shape[:-3]):
-            quiet = reduce_noise(images[at] * factors, covariance[at], water * scale, self._threads)
+            quiet = reduce_noise(
+                images[at] * factors, covariance[at], water * scale, grain, self._threads
+            )
             images[at] = quiet / factors

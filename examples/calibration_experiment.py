@@ -1,0 +1,79 @@
+"""What a wrong threshold and count loss do under the nominal model, and what slabs leave of it.
+
+Usage: python examples/calibration_experiment.py OUT
+"""
+
+import re
+import sys
+import warnings
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+import spectralct as sct
+
+FLAWS = {
+    "none": "",
+    "thresholds 2 keV high": "threshold_error = 2.0",
+    "10 % count loss in air": "pileup = { loss_in_air = 0.1 }",
+    "both, and 0.5 keV between elements": "threshold_error = 2.0\nthreshold_spread = 0.5\n"
+    "pileup = { loss_in_air = 0.1 }",
+}
+INSERTS = {"water": (0, -55), "cortical_bone": (55, 0), "adipose": (-55, 0), "liver": (0, 55)}
+GRID = sct.Grid(440, 0.5)
+Image = NDArray[np.float32]
+
+
+def scan(folder: Path, flaws: str) -> dict[str, Image]:
+    """The shipped example without noise, reconstructed with and without its slabs."""
+    example = (files("spectralct") / "simulation/examples/real-detector.toml").read_text("utf-8")
+    study = re.sub(r"(?s)\[flaws\].*?\n\n", f"[flaws]\n{flaws}\n\n", example)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "study.toml").write_text("noise = false\n" + study, "utf-8")
+    description = sct.simulate(folder / "study.toml", folder)
+    slabs, images = sct.calibrate_slabs(folder / "slabs.toml", folder / "slabs.h5"), {}
+    for name, calibration in (("nominal", None), ("calibrated", slabs)):
+        with warnings.catch_warnings(action="ignore", category=sct.ScanWarning):
+            sct.reconstruct(
+                description,
+                folder / name,
+                size=GRID.size,
+                pixel=GRID.pixel,
+                calibration=calibration,
+            )
+        images[name] = np.load(folder / name / "shu.npy")
+    return images
+
+
+def errors(image: Image) -> list[float]:
+    """Each insert's bias, then the RMS of the rings between 2 and 35 mm from the axis."""
+    x, y = GRID.coordinates()
+    biases = [
+        sct.score_region(image, np.hypot(x - cx, y - cy) < 11, sct.ideal_hu(name)).bias
+        for name, (cx, cy) in INSERTS.items()
+    ]
+    ring = (np.hypot(x, y) / GRID.pixel).astype(int).ravel()
+    profile = (np.bincount(ring, image.ravel()) / np.bincount(ring))[4:70]
+    steps = np.arange(len(profile))
+    return [*biases, float(np.std(profile - np.polyval(np.polyfit(steps, profile, 2), steps)))]
+
+
+def main(out: Path) -> None:
+    print("| Flaw | Model | Water | Bone | Fat | Liver | Rings |\n" + "| --- " * 7 + "|")
+    for index, (flaw, settings) in enumerate(FLAWS.items()):
+        images = scan(out / str(index), settings)
+        for name, image in images.items():
+            print(f"| {flaw} | {name} | " + " | ".join(f"{x:z.1f}" for x in errors(image)) + " |")
+    figure = Figure((7, 3.7), layout="constrained")
+    for axes, (name, image) in zip(figure.subplots(1, 2), images.items(), strict=True):
+        axes.imshow(image, "gray", vmin=-60, vmax=20)
+        axes.set_title(f"{name}, [-60, 20] HU")
+        axes.set_axis_off()
+    figure.savefig(out / "calibration.png")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
