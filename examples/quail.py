@@ -70,7 +70,8 @@ def main(data: Path, out: Path) -> None:
     soft = binary_erosion(np.abs(smooth) < 250, iterations=4)
     bone = smooth > 700
     print(
-        "| Anode | Tube's Al (mm) | CsI (mm) | Soft tissue (HU) | Bone (HU) | Bone basis in soft tissue (mg/mL) |"
+        "| Anode | Tube's Al (mm) | CsI (mm) | Soft tissue (HU) | Bone (HU) "
+        "| Bone basis in soft tissue (mg/mL) |"
     )
     print("| --- " * 6 + "|")
     for (angle, window, scintillator), folder in zip(GUESSES, folders, strict=True):

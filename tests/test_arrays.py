@@ -61,7 +61,8 @@ def _header(values, extra):
     sizes = " ".join(map(str, values.shape[-2::-1]))
     return (
         f"NDims = 3\nDimSize = {sizes}\nElementNumberOfChannels = {values.shape[-1]}\n"
-        f"BinaryDataByteOrderMSB = {values.dtype.byteorder == '>'}\nElementType = MET_FLOAT\n{extra}\n"
+        f"BinaryDataByteOrderMSB = {values.dtype.byteorder == '>'}\n"
+        f"ElementType = MET_FLOAT\n{extra}\n"
     ).encode()
 
 

@@ -53,8 +53,8 @@ def test_python_threads_call_the_kernels_at_once():
     "call",
     [
         "sct.fbp(np.ones((30001, 128)), fan(30001), sct.Grid(3000, 0.05))",
-        "sct.project(np.ones((2000, 2000), 'f4'), fan(30001, 1000, pitch=0.2), sct.Grid(2000, 0.05))",
-        "sct.backproject(np.ones((30001, 1000), 'f4'), fan(30001, 1000, pitch=0.2), sct.Grid(2000, 0.05))",
+        "sct.project(np.ones((2000, 2000), 'f4'), fine, sct.Grid(2000, 0.05))",
+        "sct.backproject(np.ones((30001, 1000), 'f4'), fine, sct.Grid(2000, 0.05))",
         "sct.decompose(np.broadcast_to([1, 0, 0, 1, 3], (10**7, 5)), model, solver='barrier')",
     ],
 )
@@ -63,6 +63,7 @@ def test_ctrl_c_stops_a_kernel(call):
     code = f"""if True:
         import os, signal, threading, time, numpy as np, spectralct as sct
         from support import counting, fan
+        fine = fan(30001, 1000, pitch=0.2)
         model = counting(basis=["water", "bone", "iodine"])[0]
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT)).start()
@@ -174,8 +175,8 @@ def test_the_instruction_set_can_be_forced():
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, spectralct; print({'scipy', 'xraydb', 'matplotlib', 'pydantic', 'h5py'} & set(sys.modules))"
-    assert run_python(code) == "set()"
+    loaded = run_python("import sys, spectralct; print(*sys.modules)").split()
+    assert not {"scipy", "xraydb", "matplotlib", "pydantic", "h5py"} & set(loaded)
 
 
 LAYERS = {

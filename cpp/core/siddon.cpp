@@ -1,6 +1,7 @@
 #include "core/siddon.hpp"
 
 #include <algorithm>
+#include <array>
 
 #include "core/symmetry.hpp"
 
@@ -83,18 +84,23 @@ class Projector {
     const Index columns = geometry_.columns, chunk = std::min(kViewChunk, base_views());
     const auto rays = uninitialised<SiddonRay>(chunk * columns);
     const auto values = uninitialised<Lanes<T>>(chunk * columns);
+    std::vector<Spans> spans(chunk);
     for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass()) {
       const Index count = std::min<Index>(symmetry_.slices_per_pass(), slices - slice);
       for (Index first = 0; first < base_views(); first += chunk) {
         const Index views = std::min(chunk, base_views() - first);
         parallel_for(context_, views, [&](Index i) {
-          load_view(first + i, sinograms + slice * geometry_.views() * columns, count,
-                    &rays[i * columns], &values[i * columns]);
+          spans[i] = load_view(first + i, sinograms + slice * geometry_.views() * columns, count,
+                               &rays[i * columns], &values[i * columns]);
         });
         // Each task owns some rows, so no two threads add to one pixel.
         parallel_for(context_, 2 * bands_, [&](Index i) {
           if (first == 0) clear(band(i));
-          kernels().scatter(band(i), rays.get(), views * columns, values.get());
+          for (Index view = 0; view < views; ++view) {
+            const auto [begin, end] = spans[view][band(i).transposed];
+            const Index at = view * columns + begin;
+            if (begin < end) kernels().scatter(band(i), &rays[at], end - begin, &values[at]);
+          }
         });
       }
       symmetry_.fold<T>(context_,
@@ -107,6 +113,9 @@ class Projector {
   // Neighbouring rays of neighbouring views read much the same pixels.
   static constexpr Index kBlockViews = 16;
   static constexpr int kBlockColumns = 96;
+
+  // The columns of a view that meet the image by rows, and those that meet its transpose.
+  using Spans = std::array<std::pair<int, int>, 2>;
 
   const Context& context_;
   const FanBeam& geometry_;
@@ -189,17 +198,24 @@ class Projector {
     }
   }
 
-  void load_view(Index view, const T* sinograms, Index slices, SiddonRay* rays,
-                 Lanes<T>* values) const {
+  Spans load_view(Index view, const T* sinograms, Index slices, SiddonRay* rays,
+                  Lanes<T>* values) const {
     const Turn turn(symmetry_.base_views()[view].angle);
+    Spans spans{{{geometry_.columns, 0}, {geometry_.columns, 0}}};
     for (int column = 0; column < geometry_.columns; ++column) {
       const TracedRay traced = trace(geometry_.line(turn, fan_[column]), grid_);
       rays[column] = traced.ray;
+      if (traced.ray.first_row < traced.ray.end_row) {
+        auto& [begin, end] = spans[traced.ray.transposed];
+        begin = std::min(begin, column);
+        end = column + 1;
+      }
       values[column] = {};
       each_copy(view, column, slices, [&](Index lane, Index ray) {
         values[column].lane[lane] += T(sinograms[ray] * traced.length);
       });
     }
+    return spans;
   }
 };
 

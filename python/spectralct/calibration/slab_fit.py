@@ -19,7 +19,7 @@ from spectralct.spectral.slab_model import derivatives, evaluate_terms
 
 # The candidates: the degree in the depths of the terms with 0, 1 and 2 powers of the transmission.
 DEGREES = [(2,), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2), (4, 1), (4, 2, 0), (5, 2, 0), (5, 3, 1)]
-# No reading is trusted beyond this relative error, or the brightest slabs would take all the weight.
+# No reading is trusted beyond this relative error, or the brightest would take all the weight.
 BEST_ACCURACY = 1e-4
 # The least `separation` for two and for three materials: in the tables, and in the measured bins.
 LEAST_TABULATED = {2: 0.03, 3: 0.005}

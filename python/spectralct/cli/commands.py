@@ -112,7 +112,8 @@ def reconstruct(
         str | None,
         Option(
             metavar="SPECTRUM",
-            help="The scanner to mimic: a file, or a tube. Default: '120 kVp, 7 deg, 3 mm Al, 0.5 mm Cu'.",
+            help="The scanner to mimic: a file, or a tube. "
+            "Default: '120 kVp, 7 deg, 3 mm Al, 0.5 mm Cu'.",
         ),
     ] = None,
     calibration: Annotated[Path | None, Option(metavar="FILE", help="From `calibrate`.")] = None,
@@ -120,8 +121,8 @@ def reconstruct(
         str | None,
         Option(
             metavar="LIST",
-            help="Of shu, shu:KVP, shu:FILE, vmi:KEV, vnc, electron_density, zeff, basis, and basis "
-            "materials such as iodine. Default: shu.",
+            help="Of shu, shu:KVP, shu:FILE, vmi:KEV, vnc, electron_density, zeff, basis, and "
+            "basis materials such as iodine. Default: shu.",
         ),
     ] = None,
     low_noise: Annotated[bool, Option("--low-noise", help="Smooth the spectral noise.")] = False,

@@ -27,28 +27,31 @@ def _assumptions(study: Study) -> dict[str, str]:
     scanner, geometry, grid = study.scanner, settings.GEOMETRY, settings.GRID
     fitted, used = study.calibrated_range
     return {
-        "Tube and attenuation": "SpekPy's tungsten spectrum in 1 keV steps stands in for the paper's "
-        "tube model, which moves bone and spongiosa. Attenuation is from the Elam tables.",
+        "Tube and attenuation": "SpekPy's tungsten spectrum in 1 keV steps stands in for the "
+        "paper's tube model, which moves bone and spongiosa. Attenuation is from the Elam tables.",
         "Brain": "Its tabulated density, 1.04 g/cm³, is kept. The paper's 49 HU needs 1.05.",
-        "Sampling": f"{geometry.columns} flat columns, {geometry.views} views, {settings.SUBRAYS} rays "
-        f"a column averaged as intensities, and {grid.size}² pixels of {grid.pixel} mm.",
+        "Sampling": f"{geometry.columns} flat columns, {geometry.views} views, {settings.SUBRAYS} "
+        f"rays a column averaged as intensities, and {grid.size}² pixels of {grid.pixel} mm.",
         "Phantom": f"Ten inserts on each ring, at radii of {presets.OUTER_RING:g} and "
         f"{presets.INNER_RING:g} mm, with exact chords. Bone is the outermost layer.",
-        "Regions": f"Every pixel of a material that lies {settings.MARGIN} mm or more from its edges.",
-        "Bowtie": f"Aluminium, up to {scanner.bowtie.max():.0f} mm thick: rays that miss the phantom "
-        "are equalised too. The fall of flux with fan angle is left out.",
-        "Dose": "The energy absorbed in an endless water cylinder, over the mass of the irradiated "
-        f"slice. By Monte Carlo, {scanner.absorbed_fraction:.1%} of the energy removed from the beam is "
-        f"absorbed, which gives {scanner.photons:.3g} photons a central ray, view and slice.",
+        "Regions": f"Every pixel of a material that lies {settings.MARGIN} mm or more from its "
+        "edges.",
+        "Bowtie": f"Aluminium, up to {scanner.bowtie.max():.0f} mm thick: rays that miss the "
+        "phantom are equalised too. The fall of flux with fan angle is left out.",
+        "Dose": "The energy absorbed in an endless water cylinder, over the mass of the "
+        f"irradiated slice. By Monte Carlo, {scanner.absorbed_fraction:.1%} of the energy removed "
+        f"from the beam is absorbed, which gives {scanner.photons:.3g} photons a central ray, "
+        "view and slice.",
         "Thresholds": "Equal counts in the central ray behind the water phantom, from "
         + " and from ".join(f"{x:g} keV ({k})" for k, x in settings.LOWEST_THRESHOLDS.items())
         + ". The last bin is open. Silicon's noise depends strongly on this choice.",
         "Silicon": "One interaction a photon, photoelectric or Compton in proportion to their cross "
         "sections. Scattered photons are not followed.",
-        "Constraint": "On, at all the spectrum's energies. It biases rays through air slightly upward.",
-        "Cupping correction": "Powers 0 to 5 of the line integrals, fitted to water and air. The fit "
-        f"reaches a line integral of {fitted:.2f}, and is extrapolated to the {used:.2f} of the "
-        "validation phantom.",
+        "Constraint": "On, at all the spectrum's energies. It biases rays through air slightly "
+        "upward.",
+        "Cupping correction": "Powers 0 to 5 of the line integrals, fitted to water and air. The "
+        f"fit reaches a line integral of {fitted:.2f}, and is extrapolated to the {used:.2f} of "
+        "the validation phantom.",
     }
 
 
@@ -88,7 +91,8 @@ def _add_further_systems(page: Page, study: Study) -> None:
     page.text(
         "The conventional scanner's errors are not beam hardening alone: one polynomial for all "
         "columns cannot undo a bowtie, and shrinks every contrast. A water correction for each "
-        "column is the fair baseline. The low-noise images come from the same counts as the plain ones."
+        "column is the fair baseline. The low-noise images come from the same counts as the "
+        "plain ones."
     )
     page.table(
         [
@@ -114,11 +118,12 @@ def _add_monoenergetic(page: Page, study: Study) -> None:
     assert energy is not None
     line = Spectrum(np.array([energy]), np.ones(1))
     page.text(
-        f"With two basis materials, synthetic HU is a monoenergetic image: here the one at "
-        f"{energy:.1f} keV. The paper says that no such energy exists, but CT numbers depend only on "
-        "the ratio of the two basis functions. The method finds that weighting for any reference "
-        "scanner, and stays right with a K-edge in the basis, where no one energy does: 10 mg/mL of "
-        f"gadolinium is {ideal_hu(agent):.0f} HU, against {ideal_hu(agent, line):.0f} HU at that energy."
+        "With two basis materials, synthetic HU is a monoenergetic image: here the one at "
+        f"{energy:.1f} keV. The paper says that no such energy exists, but CT numbers depend only "
+        "on the ratio of the two basis functions. The method finds that weighting for any "
+        "reference scanner, and stays right with a K-edge in the basis, where no one energy "
+        f"does: 10 mg/mL of gadolinium is {ideal_hu(agent):.0f} HU, against "
+        f"{ideal_hu(agent, line):.0f} HU at that energy."
     )
     page.figure(
         figures.monoenergetic_error(study, energy),

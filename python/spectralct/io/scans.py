@@ -134,8 +134,9 @@ def open_scan(path: str | os.PathLike[str]) -> Scan:
     turns = [abs(step * count - 360) < 1.01 * step for count in (len(angles), readings.columns)]
     if turns == [False, True]:
         warn(
-            f"the {len(angles)} views do not make a turn, but the {readings.columns} columns would: "
-            "are the view and column axes swapped? A MATLAB file has the order that MATLAB shows"
+            f"the {len(angles)} views do not make a turn, but the {readings.columns} columns "
+            "would: are the view and column axes swapped? "
+            "A MATLAB file has the order that MATLAB shows"
         )
     return Scan(
         path, description, fan_beam(description.geometry, readings.columns, angles), readings
@@ -143,7 +144,7 @@ def open_scan(path: str | os.PathLike[str]) -> Scan:
 
 
 def open_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...], Array, float]:
-    """The slab readings, the materials, the thicknesses [slab, material] and the readings in each."""
+    """The slab readings, the materials, thicknesses [slab, material], and readings in each."""
     path = Path(path)
     description = read_document(path, schema.ScanDescription)
     if description.slabs is None:

@@ -25,7 +25,8 @@ class Spectrum:
         if (falls := np.diff(energies) <= 0).any():
             at = int(falls.argmax())
             raise InputError(
-                f"a spectrum's energies must rise, but {energies[at + 1]:g} follows {energies[at]:g}"
+                f"a spectrum's energies must rise, "
+                f"but {energies[at + 1]:g} follows {energies[at]:g}"
             )
         if photons.min() < 0:
             raise InputError(

@@ -83,7 +83,8 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
             )
             if calibration.bad.any():
                 warn(
-                    f"bad elements, which scans will interpolate over: {bad_elements(scan, calibration)}"
+                    "bad elements, which scans will interpolate over: "
+                    f"{bad_elements(scan, calibration)}"
                 )
             if (typical := np.nanmedian(calibration.error_hu)) > 20:
                 warn(

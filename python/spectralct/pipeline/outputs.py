@@ -29,7 +29,7 @@ def checked_formats(names: Sequence[str]) -> set[str]:
 
 
 def _bin_ranges(loader: Loader, model: Model) -> tuple[tuple[float, float], ...]:
-    """From the thresholds, or else from where 99 % of each bin's photons lie, or else all energies."""
+    """From the thresholds, or else where 99 % of each bin's photons lie, or else all energies."""
     beam, energies = loader.beam, model._basis.energies
     if beam is None:
         return ((float(energies[0]), float(energies[-1])),) * model.bins

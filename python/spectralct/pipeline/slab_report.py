@@ -29,7 +29,8 @@ def error_summary(calibration: SlabCalibration) -> str:
 
     paths = zip(calibration.materials, calibration.error_mm.T, strict=True)
     parts = [spread(errors, f"mm of {material.name}") for material, errors in paths]
-    return f"Leave-one-slab-out error, median: {', '.join(parts)}, {spread(calibration.error_hu, 'HU')}."
+    parts.append(spread(calibration.error_hu, "HU"))
+    return f"Leave-one-slab-out error, median: {', '.join(parts)}."
 
 
 def _add_plots(

@@ -132,7 +132,7 @@ class Job:
 
 
 def _without_stripes(paths: Array, model: Model) -> Array:
-    """The materials' stripes nearly cancel in the total attenuation, so that is treated on its own."""
+    """The materials' stripes nearly cancel in the total attenuation, so it is treated alone."""
     mixing = np.diag(model._scale)
     mixing[0] = model._scale
     offsets = np.array([stripes(paths @ row) for row in mixing])

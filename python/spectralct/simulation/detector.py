@@ -18,7 +18,7 @@ def gaussian_readings(mean: Array, variance: Array, rng: np.random.Generator) ->
 
 
 class Detector:
-    """`weights` [column, channel, energy] gives sums over energy, which `mean` turns into readings."""
+    """`weights` [column, channel, energy] gives sums over energy, which become readings."""
 
     def __init__(
         self, beam: Beam, scale: float, columns: int, flaws: schema.Flaws, rng: np.random.Generator

@@ -78,7 +78,7 @@ class Basis:
 
     def _inside(self, scale: Array) -> Array:
         """Paths that attenuate at every energy, and harden the beam as tissue and bone do."""
-        paths = 1 / scale
+        paths: Array = 1 / scale
         if self.attenuation.min() < 0:
             typical = material("water").mu(self.energies) + material("bone").mu(self.energies) / 3
             paths = np.linalg.lstsq((self.attenuation / typical).T, np.ones(len(typical)))[0]

@@ -45,7 +45,7 @@ class Decomposition:
 
     @cached_property
     def covariance(self) -> Array:
-        """[..., material, material]: the Cramér-Rao bound at the paths, computed when first read."""
+        """[..., material, material]: the Cramér-Rao bound at the paths, computed on first use."""
         return self.model.covariance(self.paths, threads=self._threads)
 
 
@@ -100,7 +100,7 @@ def decompose(
 
 
 def chi_squared(counts: Array, paths: Array, model: Model, threads: int | None = None) -> Array:
-    """Pearson's statistic of each ray [view, column]. It averages bins - materials for a good fit."""
+    """Pearson's statistic of each ray [view, column]. A good fit averages bins - materials."""
     means = model._to_photons(model.expected(paths, threads=threads))
     variances = model._photon_variances(model._as_rays(paths), threads)
     spread = means if variances is None else variances.reshape(means.shape)

@@ -26,7 +26,7 @@ _KINDS = ("shu", "vmi", "vnc", "electron_density", "zeff")
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """weights . basis images + offset. Zeff divides that by `electrons` . images and takes a root."""
+    """weights . basis images + offset. Zeff divides by `electrons` . images, then takes a root."""
 
     name: str  # of its files
     kind: Kind

@@ -149,8 +149,8 @@ class _SpectrumModel(Model):
             )
         if separation(weights @ attenuation.T / weights.sum(axis=1, keepdims=True)) < 1e-7:
             raise InputError(
-                f"the model is singular: its bins' spectra are too alike to tell {len(attenuation)} "
-                "materials apart"
+                "the model is singular: its bins' spectra are too alike to tell "
+                f"{len(attenuation)} materials apart"
             )
 
     def _spectrum_engine(

@@ -141,7 +141,7 @@ def native(geometry: FanBeam, grid: Grid) -> tuple[_core.FanBeam, _core.Grid]:
     corner = np.hypot(*(np.abs(grid.center) + grid.size * grid.pixel / 2))
     if corner >= geometry.source_to_isocenter:
         raise InputError(
-            f"the source, {geometry.source_to_isocenter:g} mm from the axis, would pass through the "
-            f"grid, whose corner is {corner:.4g} mm from it: choose a smaller size or pixel"
+            f"the source, {geometry.source_to_isocenter:g} mm from the axis, would pass through "
+            f"the grid, whose corner is {corner:.4g} mm from it: choose a smaller size or pixel"
         )
     return beam, _core.Grid(grid.size, grid.pixel, *grid.center)
