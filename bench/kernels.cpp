@@ -77,6 +77,11 @@ void add_spectral() {
   add_decomposition("decompose/3 materials", 3, 1e6, kRays / 10);
   add_decomposition("decompose/in double", 2, 1e9, kRays / 10);
   add_decomposition("decompose/barrier", 2, 1e6, 2000, {true, true});
+  constexpr Index rows = 4096, inner = 64, width = 32;
+  add_arrays<double>("multiply", rows * inner * width, rows * inner, rows * width,
+                     [](auto& context, auto in, auto out) {
+                       context.kernels->multiply(rows, inner, width, in, in, out);
+                     });
   const Spectral spectral(2, 1e6);
   add("quadrature", 1, [=](const Context& context) { return [=] { spectral.model(context); }; });
   add_arrays<double>("predict", kRays, 2 * kRays, 5 * kRays, [=](auto& context, auto in, auto out) {

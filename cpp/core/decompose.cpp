@@ -22,11 +22,9 @@ void for_each_stretch(const Context& context, Index views, Index columns, Work w
   const Index width = std::min<Index>(columns, 4), height = 12 / width * kBatch;
   const Index rows = divide_up(views, height), groups = divide_up(columns, width);
   parallel_for(context, rows * groups, [&](Index task) {
-    // Tasks that run together are far apart, so that they write to different cache lines.
-    const Index group = task / rows, spread = group / 2 + group % 2 * divide_up(groups, 2);
+    const Index group = task / rows;
     const Index first = task % rows * height;
-    for (Index column = spread * width; column < std::min((spread + 1) * width, columns);
-         ++column) {
+    for (Index column = group * width; column < std::min((group + 1) * width, columns); ++column) {
       work(column, first, std::min(first + height, views));
     }
   });

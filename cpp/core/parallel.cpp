@@ -67,18 +67,22 @@ int default_threads() {
 }
 
 void parallel_for(const Context& context, Index count, const std::function<void(Index)>& task) {
+  // Neighbouring tasks mostly write neighbouring memory, and one core's prefetches would take the
+  // lines that another is writing. So tasks are handed out from several distant stretches in turn.
+  const Index stretches = std::min<Index>(4 * Index{std::max(context.threads, 1)}, count);
+  const Index length = count > 0 ? divide_up(count, stretches) : 0;
   std::atomic<Index> next{0};
   std::exception_ptr failure;
   std::mutex failure_lock;
   // The team keeps its size from call to call: libgomp ends the threads that a region leaves out.
   run_team(count > 1 ? std::max(context.threads, 1) : 1, [&](bool is_caller) {
     try {
-      for (Index i = next++; i < count; i = next++) {
+      for (Index turn = next++; turn < stretches * length; turn = next++) {
         if (is_caller && context.poll) context.poll();
-        task(i);
+        if (const Index i = turn % stretches * length + turn / stretches; i < count) task(i);
       }
     } catch (...) {
-      next = count;
+      next = stretches * length;
       const std::lock_guard<std::mutex> guard(failure_lock);
       if (!failure) failure = std::current_exception();
     }

@@ -45,8 +45,8 @@ def _assumptions(study: Study) -> dict[str, str]:
         "Thresholds": "Equal counts in the central ray behind the water phantom, from "
         + " and from ".join(f"{x:g} keV ({k})" for k, x in settings.LOWEST_THRESHOLDS.items())
         + ". The last bin is open. Silicon's noise depends strongly on this choice.",
-        "Silicon": "One interaction a photon, photoelectric or Compton in proportion to their cross "
-        "sections. Scattered photons are not followed.",
+        "Silicon": "One interaction a photon, photoelectric or Compton in proportion to their "
+        "cross sections. Scattered photons are not followed.",
         "Constraint": "On, at all the spectrum's energies. It biases rays through air slightly "
         "upward.",
         "Cupping correction": "Powers 0 to 5 of the line integrals, fitted to water and air. The "
