@@ -34,6 +34,11 @@ def matlab_5(path, values):
     return {"file": "a.mat", "key": "s.scan.counts"}
 
 
+def matlab_5_plain(path, values):
+    savemat(path / "a.mat", {"s": {"counts": values, "name": "x", "list": [1j, "a"]}})
+    return {"file": "a.mat", "key": "s.counts"}
+
+
 def matlab_73(path, values):
     with h5py.File(path / "a.mat", "w", userblock_size=512) as file:
         file["s/counts"] = values.T
@@ -83,7 +88,19 @@ def headerless(path, values):
     return {"file": "a.bin", "dtype": values.dtype.str, "shape": list(values.shape)}
 
 
-WRITERS = [npy, npz, matlab_5, matlab_73, hdf5, tiff, tiff_files, mha, mhd, headerless]
+WRITERS = [
+    npy,
+    npz,
+    matlab_5,
+    matlab_5_plain,
+    matlab_73,
+    hdf5,
+    tiff,
+    tiff_files,
+    mha,
+    mhd,
+    headerless,
+]
 
 
 def load(folder, spec, axes=AXES):

@@ -1,14 +1,13 @@
 #!/usr/bin/env bash
 # Build and run the C++ tests, with warnings as errors.
-# Usage: tools/check_core.sh [sanitize] [benchmarks] [clang] [no-openmp] [aarch64]    (default: all)
+# Usage: tools/check_core.sh [sanitize] [clang] [no-openmp] [aarch64]    (default: all)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-[ $# -gt 0 ] || set -- sanitize benchmarks clang no-openmp aarch64
+[ $# -gt 0 ] || set -- sanitize clang no-openmp aarch64
 for variant; do
   case $variant in
-    sanitize) options=(-DSPECTRALCT_SANITIZE=ON "-DCMAKE_CXX_FLAGS_RELEASE=-O1 -g1") ;;
-    benchmarks) options=(-DSPECTRALCT_BENCHMARKS=ON) ;;
+    sanitize) options=(-DSPECTRALCT_SANITIZE=ON -DSPECTRALCT_BENCHMARKS=ON "-DCMAKE_CXX_FLAGS_RELEASE=-O1 -g1") ;;
     clang) options=(-DCMAKE_CXX_COMPILER=clang++) ;;
     no-openmp) options=(-DSPECTRALCT_OPENMP=OFF -DCMAKE_CXX_FLAGS_RELEASE=-O1) ;;
     aarch64)

@@ -134,6 +134,7 @@ class Stretch {
     for (std::size_t first = 0; first < views.size(); first += kBatch) {
       batch.rays = int(std::min<std::size_t>(kBatch, views.size() - first));
       const Index* const batched = &views[first];
+      checkpoint();
       load(batched, batch);
       kernel(model, rules, batch);
       (model_.materials == 2   ? &Stretch::store<2, Real>
@@ -163,6 +164,7 @@ class Stretch {
   }
 
   void solve_plainly(Index view) const {
+    checkpoint();
     double counts[kMaxBins];
     bool starved = false;
     for (int k = 0; k < model_.bins; ++k) {

@@ -1,9 +1,9 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdlib>
-#include <mutex>
 #include <system_error>
 #include <thread>
+#include <utility>
 
 #include "core/runtime.hpp"
 
@@ -25,6 +25,15 @@ bool forked = false;
 [[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { forked = true; });
 #endif
 #endif
+
+// This thread's part in a parallel_for.
+struct Share {
+  const std::function<void()>* poll;  // null on the other threads
+  const std::atomic<bool>* stopped;
+};
+thread_local const Share* current_share = nullptr;
+
+struct Stopped {};
 
 // Runs work(true) on this thread and work(false) on up to `threads - 1` others.
 void run_team(int threads, const std::function<void(bool)>& work) {
@@ -66,6 +75,12 @@ int default_threads() {
 #endif
 }
 
+void checkpoint() {
+  if (!current_share) return;
+  if (*current_share->stopped) throw Stopped{};
+  if (current_share->poll) (*current_share->poll)();
+}
+
 void parallel_for(const Context& context, Index count, const std::function<void(Index)>& task) {
   // Neighbouring tasks mostly write neighbouring memory, and one core's prefetches would take the
   // lines that another is writing. So tasks are handed out from several distant stretches in turn.
@@ -73,19 +88,20 @@ void parallel_for(const Context& context, Index count, const std::function<void(
   const Index length = count > 0 ? divide_up(count, stretches) : 0;
   std::atomic<Index> next{0};
   std::exception_ptr failure;
-  std::mutex failure_lock;
+  std::atomic<bool> stopped{false};
   // The team keeps its size from call to call: libgomp ends the threads that a region leaves out.
   run_team(count > 1 ? std::max(context.threads, 1) : 1, [&](bool is_caller) {
+    const Share share{is_caller && context.poll ? &context.poll : nullptr, &stopped};
+    const Share* const outer = std::exchange(current_share, &share);
     try {
       for (Index turn = next++; turn < stretches * length; turn = next++) {
-        if (is_caller && context.poll) context.poll();
+        checkpoint();
         if (const Index i = turn % stretches * length + turn / stretches; i < count) task(i);
       }
     } catch (...) {
-      next = stretches * length;
-      const std::lock_guard<std::mutex> guard(failure_lock);
-      if (!failure) failure = std::current_exception();
+      if (!stopped.exchange(true)) failure = std::current_exception();
     }
+    current_share = outer;
   });
   if (failure) std::rethrow_exception(failure);
 }

@@ -33,6 +33,9 @@ struct Context {
 // work without regard to the number of threads, so that results do not depend on it.
 void parallel_for(const Context& context, Index count, const std::function<void(Index)>& task);
 
+// For a task that may run long to call now and then: polls, and throws if the work is to stop.
+void checkpoint();
+
 constexpr Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return divide_up(a, b) * b; }
 

@@ -1,5 +1,5 @@
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, type_check_only
 
 from numpy.typing import NDArray
 
@@ -11,10 +11,13 @@ MAX_MATERIALS: int
 MAX_TERMS: int
 PADDING: int
 
-class Context:
+@type_check_only
+class _Bound(type): ...
+
+class Context(metaclass=_Bound):
     def __init__(self, simd: str, threads: int) -> None: ...
 
-class FanBeam:
+class FanBeam(metaclass=_Bound):
     def __init__(
         self,
         source_to_isocenter: float,
@@ -26,10 +29,10 @@ class FanBeam:
         angles: _Array,
     ) -> None: ...
 
-class Grid:
+class Grid(metaclass=_Bound):
     def __init__(self, size: int, pixel: float, x: float, y: float) -> None: ...
 
-class FbpPlan:
+class FbpPlan(metaclass=_Bound):
     def __init__(
         self,
         before: int,
@@ -42,10 +45,10 @@ class FbpPlan:
         squared: bool,
     ) -> None: ...
 
-class Basis:
+class Basis(metaclass=_Bound):
     def __init__(self, attenuation: _Array, scale: _Array, inside: _Array) -> None: ...
 
-class Model:
+class Model(metaclass=_Bound):
     def __init__(self, *args: Any, **kwargs: Any) -> None: ...
     def fast_features(self) -> list[int]: ...
 

@@ -58,7 +58,7 @@ def reproduce(
 
 @app.command()
 def examples(out: Folder) -> None:
-    """Copy the example study files, to simulate or to start your own from."""
+    """Copy the example study files into a folder."""
     from spectralct.simulation.study import copy_examples
 
     _wrote(*copy_examples(out))

@@ -34,6 +34,10 @@ def read_document(path: Path, kind: type[D]) -> D:
         )
     if kind is schema.ScanDescription and "phantom" in content:
         raise InputError(f"{path} is a study file: run `spectralct simulate` on it first")
+    if kind is schema.StudyFile and "data" in content:
+        raise InputError(
+            f"{path} describes a scan, not a study: run `spectralct reconstruct` on it"
+        )
     try:
         return kind.model_validate(content)
     except ValidationError as error:

@@ -5,7 +5,7 @@ import logging
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -13,8 +13,9 @@ from typing import IO, Any
 import numpy as np
 
 from spectralct._errors import InputError, unknown
+from spectralct.io.matlab_check import require_sound_tags
 from spectralct.io.metaimage import open_metaimage
-from spectralct.io.sources import BLOCK, Indexed, Raw, Reversed, Source
+from spectralct.io.sources import BLOCK, Indexed, Packed, Raw, Reversed, Source
 from spectralct.io.tables import read_table
 from spectralct.io.text import file_size
 
@@ -65,9 +66,16 @@ def _npy(path: Path) -> Source:
 def _npz(path: Path, key: str | None) -> Source:
     with zipfile.ZipFile(path) as archive:
         members = {name.removesuffix(".npy"): name for name in archive.namelist()}
-        with archive.open(members[_choose(key, members)]) as file:
+        member = members[_choose(key, members)]
+        with archive.open(member) as file:
             shape, dtype, restore = _npy_header(file)
-            return restore(Raw.spool(iter(lambda: file.read(BLOCK), b""), shape, dtype))
+
+    def blocks() -> Generator[bytes]:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            _npy_header(file)
+            yield from iter(lambda: file.read(BLOCK), b"")
+
+    return restore(Packed(blocks, shape, dtype))
 
 
 def _hdf5(path: Path, key: str | None) -> Source:
@@ -96,6 +104,7 @@ def _matlab(path: Path, key: str | None) -> Source:
 
     if h5py.is_hdf5(path):  # v7.3 stores MATLAB's axes in reverse
         return Reversed(_hdf5(path, key))
+    require_sound_tags(path, file_size(path))
     first, *fields = re.split(r"[./]", key) if key else [None]
     shapes = {name: shape for name, shape, _ in io.whosmat(path)}
     name = _choose(first, shapes)
@@ -113,20 +122,21 @@ def _matlab(path: Path, key: str | None) -> Source:
 
 
 @contextmanager
-def _strict_tiff() -> Iterator[Any]:
+def _open_tiff(path: Path) -> Iterator[Any]:
     """tifffile only logs that a file is cut short, and goes on with the pages that it has."""
 
-    class Refuse(logging.Handler):
+    class Collect(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             problems.append(record.getMessage())
 
     import tifffile
 
     problems: list[str] = []
-    logger, handler = logging.getLogger("tifffile"), Refuse(logging.WARNING)
+    logger, handler = logging.getLogger("tifffile"), Collect(logging.WARNING)
     logger.addHandler(handler)
     try:
-        yield tifffile
+        with tifffile.TiffFile(path) as file:
+            yield file
     finally:
         logger.removeHandler(handler)
     if damage := [x for x in problems if re.search("invalid|corrupt|missing|failed|trunc", x)]:
@@ -135,23 +145,22 @@ def _strict_tiff() -> Iterator[Any]:
 
 def _tiff(paths: list[Path]) -> Source:
     """A file's pages, or one image from each of several files."""
-    with _strict_tiff() as tifffile:
-        with tifffile.TiffFile(paths[0]) as file:
-            series = file.series
-            shape, dtype = series[0].shape, np.dtype(series[0].dtype).newbyteorder("=")
-            if len(series) > 1:  # pages that were appended one at a time
-                shape = (len(series), *shape)
+    with _open_tiff(paths[0]) as file:
+        first, parts = file.series[0], len(file.series)  # pages appended one at a time are parts
+    layout = first.shape, first.dtype
+    shape = (*(count for count in (len(paths), parts) if count > 1), *first.shape)
+    dtype = np.dtype(first.dtype).newbyteorder("=")
 
-        def blocks() -> Iterator[bytes]:
-            for path in paths:
-                with reading(path), tifffile.TiffFile(path) as file:
-                    for part in file.series:
-                        if (part.shape, part.dtype) != (series[0].shape, series[0].dtype):
-                            raise InputError("its images differ from the first in size or type")
-                        for page in [part] if part.is_truncated else part.pages:
-                            yield page.asarray().astype(dtype, copy=False).tobytes()
+    def blocks() -> Generator[bytes]:
+        for path in paths:
+            with reading(path), _open_tiff(path) as file:
+                for part in file.series:
+                    if (part.shape, part.dtype) != layout:
+                        raise InputError("its images differ from the first in size or type")
+                    for page in [part] if part.is_truncated else part.pages:
+                        yield page.asarray().astype(dtype, copy=False).tobytes()
 
-        return Raw.spool(blocks(), shape if len(paths) == 1 else (len(paths), *shape), dtype)
+    return Packed(blocks, shape, dtype)
 
 
 def _in_numeric_order(pattern: Path) -> list[Path]:

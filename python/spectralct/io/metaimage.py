@@ -2,13 +2,13 @@
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 import numpy as np
 
 from spectralct._errors import InputError, unknown
-from spectralct.io.sources import BLOCK, Raw, Source
+from spectralct.io.sources import BLOCK, Packed, Raw, Source
 from spectralct.io.text import file_size
 
 _TYPES = {
@@ -40,7 +40,7 @@ def _header(path: Path) -> tuple[dict[str, str], int]:
     raise InputError("its header lacks DimSize, ElementType or ElementDataFile")
 
 
-def _inflate(path: Path, skip: int) -> Iterator[bytes]:
+def _inflate(path: Path, skip: int) -> Generator[bytes]:
     stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # zlib or gzip
     with path.open("rb") as file:
         file.seek(skip)
@@ -75,7 +75,7 @@ def open_metaimage(path: Path) -> Source:
         path, skip = path.parent / name, int(fields.get("headersize", 0))
     size = file_size(path)
     if flag("compresseddata"):
-        return Raw.spool(_inflate(path, max(skip, 0)), shape, dtype)
+        return Packed(lambda: _inflate(path, max(skip, 0)), shape, dtype)
     if skip < 0:  # the values are the end of the file
         skip = max(size - math.prod(shape) * dtype.itemsize, 0)
     return Raw.open(path, skip, shape, dtype)

@@ -4,7 +4,8 @@ import math
 import tempfile
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from pathlib import Path
 from typing import IO, Any
 
@@ -84,21 +85,6 @@ class Raw(Source):
     def open(cls, path: Path, skip: int, shape: Iterable[int], dtype: np.dtype[Any]) -> "Raw":
         return cls(path.open("rb"), skip, shape, dtype)
 
-    @classmethod
-    def spool(cls, blocks: Iterable[bytes], shape: Iterable[int], dtype: np.dtype[Any]) -> "Raw":
-        """From data that can only be read in order, through a temporary file."""
-        expected = Indexed(np.broadcast_to(np.zeros((), dtype), tuple(shape)))
-        file = tempfile.SpooledTemporaryFile(BLOCK)  # noqa: SIM115 (closed with the source)
-        try:
-            for block in blocks:
-                file.write(block)
-                if file.tell() > expected.bytes:
-                    break
-        except BaseException:
-            file.close()
-            raise
-        return cls(file, 0, expected.shape, dtype)
-
     def read(self, axis: int, start: int, stop: int) -> Array:
         outer, length = math.prod(self.shape[:axis]), self.shape[axis]
         inner = math.prod(self.shape[axis + 1 :])
@@ -118,3 +104,26 @@ class Raw(Source):
         self._file.seek(self._skip + first_value * self.dtype.itemsize)
         if self._file.readinto(out.reshape(-1).view(np.uint8)) != out.nbytes:  # type: ignore[attr-defined]
             raise InputError("it is truncated")
+
+
+class Packed(Source):
+    """Data that can only be read in order. The first read unpacks it to a temporary file."""
+
+    def __init__(
+        self, blocks: Callable[[], Generator[bytes]], shape: Iterable[int], dtype: np.dtype[Any]
+    ) -> None:
+        super().__init__(tuple(shape) or (1,), dtype)
+        self._blocks = blocks
+        self._unpacked: Raw | None = None
+
+    def read(self, axis: int, start: int, stop: int) -> Array:
+        if self._unpacked is None:
+            file = tempfile.SpooledTemporaryFile(BLOCK)  # noqa: SIM115 (closed with this source)
+            weakref.finalize(self, file.close)
+            with closing(self._blocks()) as blocks:
+                for block in blocks:
+                    file.write(block)
+                    if file.tell() > self.bytes:
+                        break
+            self._unpacked = Raw(file, 0, self.shape, self.dtype)
+        return self._unpacked.read(axis, start, stop)
