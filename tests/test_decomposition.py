@@ -106,6 +106,7 @@ def test_each_column_has_its_own_spectrum(simd):
     truth = random_paths(2 * 30 * 21, 2, share=0.5).reshape(2, 30, 21, 2)
     counts = RNG(0).poisson(oracles.means(truth, columns, attenuation))
     paths = sct.decompose(counts, model).paths
+    assert all(0 < nodes < 25 for nodes in model._engine(None).fast_features())
     for j in (0, 7, 20):
         alone = sct.decompose(
             counts[:, :, j], sct.CountingModel(energies, columns[j]), solver="barrier"
