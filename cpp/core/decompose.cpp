@@ -110,8 +110,7 @@ class Stretch {
   }
 
   template <int L, class Real>
-  static void store(const Stretch& self, const Index* views, const RayBatch<Real>& batch,
-                    std::vector<Index>& declined) {
+  void store(const Index* views, const RayBatch<Real>& batch, std::vector<Index>& declined) const {
     for (int i = 0; i < batch.rays; ++i) {
       const Status status = batch.status[i];
       if (status == Status::kNotConverged) {
@@ -120,8 +119,8 @@ class Stretch {
       }
       Depths depths{};
       for (int l = 0; l < L; ++l) depths[l] = batch.depths[l][i];
-      if (status != Status::kConverged) self.model_.cone.pull_in(depths);
-      self.write(views[i], depths, status, L);
+      if (status != Status::kConverged) model_.cone.pull_in(depths);
+      write(views[i], depths, status, L);
     }
   }
 
@@ -137,9 +136,13 @@ class Stretch {
       checkpoint();
       load(batched, batch);
       kernel(model, rules, batch);
-      (model_.materials == 2   ? &Stretch::store<2, Real>
-       : model_.materials == 3 ? &Stretch::store<3, Real>
-                               : &Stretch::store<4, Real>)(*this, batched, batch, declined);
+      if (model_.materials == 2) {
+        store<2>(batched, batch, declined);
+      } else if (model_.materials == 3) {
+        store<3>(batched, batch, declined);
+      } else {
+        store<4>(batched, batch, declined);
+      }
     }
     return declined;
   }

@@ -372,20 +372,30 @@ class Scoring {
     }
     factor(factors);
     solve(factors, target);
-    V slack{}, size{};  // `slack` is a lower bound over the faces
+    V size{};
     for (int l = 0; l < L; ++l) {
       target[l] =
           factors[l][l] > 0 ? target[l] + get(kDepths + l, at) : splat(T(__builtin_nan("")));
-      slack += min(target[l] * T(rules_.cone.smallest[l]), target[l] * T(rules_.cone.largest[l]));
       size += abs(target[l]);
     }
-    if constexpr (L == 2) {  // with only two faces, it is as cheap to be exact
-      const double* const n = rules_.cone.normals;
-      slack =
-          min(target[0] * T(n[0]) + target[1] * T(n[1]), target[0] * T(n[2]) + target[1] * T(n[3]));
-    }
-    const M doubtful = constrained & (slack < size * T(kDamped ? 1e-14 : 1e-6));
+    const M doubtful = constrained & (least_slack(target) < size * T(kDamped ? 1e-14 : 1e-6));
     return any(doubtful) ? project(quadratic, doubtful, target) : M{};
+  }
+
+  // Over the cone's faces: exact for the two faces of two materials, and otherwise a lower bound.
+  SPECTRALCT_INLINE V least_slack(const V (&depths)[L]) const {
+    const ConeView& cone = rules_.cone;
+    if constexpr (L == 2) {
+      const double* const n = cone.normals;
+      return min(depths[0] * T(n[0]) + depths[1] * T(n[1]),
+                 depths[0] * T(n[2]) + depths[1] * T(n[3]));
+    } else {
+      V slack{};
+      for (int l = 0; l < L; ++l) {
+        slack += min(depths[l] * T(cone.smallest[l]), depths[l] * T(cone.largest[l]));
+      }
+      return slack;
+    }
   }
 
   SPECTRALCT_INLINE M project(const Quadratic& quadratic, M lanes, V (&target)[L]) const {

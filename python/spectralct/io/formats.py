@@ -104,11 +104,12 @@ def _matlab(path: Path, key: str | None) -> Source:
 
     if h5py.is_hdf5(path):  # v7.3 stores MATLAB's axes in reverse
         return Reversed(_hdf5(path, key))
-    require_sound_tags(path, file_size(path))
+    size = file_size(path)
+    require_sound_tags(path, size)
     first, *fields = re.split(r"[./]", key) if key else [None]
     shapes = {name: shape for name, shape, _ in io.whosmat(path)}
     name = _choose(first, shapes)
-    if max(file_size(path), np.prod(shapes[name], dtype=float) * 2) > LARGEST_OLD_MATLAB:
+    if max(size, np.prod(shapes[name], dtype=float) * 2) > LARGEST_OLD_MATLAB:
         raise InputError(
             f"it is past the limit of {LARGEST_OLD_MATLAB >> 20} MiB for MATLAB's older format: "
             "save it with -v7.3"

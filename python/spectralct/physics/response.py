@@ -65,7 +65,10 @@ class Response:
         return _interpolate(thresholds, cell_edges(self.recorded), at_energies.T)
 
     def bins(self, thresholds: ArrayLike, energies: ArrayLike) -> Array:
-        """Counts [..., bin, energy] for one photon. Each threshold starts a bin."""
+        """Counts [..., bin, energy] for one photon.
+
+        Each threshold starts a bin, and the last bin has no upper edge.
+        """
         above = self.above(checked_thresholds(thresholds), energy_axis(energies))
         return np.maximum(-np.diff(above, axis=-2, append=0), 0)
 
