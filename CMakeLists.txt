@@ -37,7 +37,9 @@ if(SPECTRALCT_SANITIZE)
 endif()
 
 function(add_kernels name vector_bytes)
-  add_library(kernels_${name} OBJECT ${PROJECT_SOURCE_DIR}/cpp/kernels/table.cpp)
+  add_library(kernels_${name} OBJECT
+    ${PROJECT_SOURCE_DIR}/cpp/spectral/kernels/table.cpp
+    ${PROJECT_SOURCE_DIR}/cpp/tomography/kernels/table.cpp)
   target_compile_definitions(kernels_${name} PRIVATE
     SPECTRALCT_ISA=${name} SPECTRALCT_VECTOR_BYTES=${vector_bytes})
   set(flags -ffp-contract=fast ${ARGN})
@@ -46,17 +48,18 @@ function(add_kernels name vector_bytes)
 endfunction()
 
 add_library(core STATIC
-  cpp/core/barrier.cpp
-  cpp/core/cone.cpp
-  cpp/core/decompose.cpp
-  cpp/core/dispatch.cpp
-  cpp/core/fbp.cpp
-  cpp/core/forward.cpp
-  cpp/core/model.cpp
-  cpp/core/parallel.cpp
-  cpp/core/quadrature.cpp
-  cpp/core/siddon.cpp
-  cpp/core/symmetry.cpp)
+  cpp/runtime/dispatch.cpp
+  cpp/runtime/parallel.cpp
+  cpp/spectral/barrier.cpp
+  cpp/spectral/constraint.cpp
+  cpp/spectral/decompose.cpp
+  cpp/spectral/model.cpp
+  cpp/spectral/quadrature.cpp
+  cpp/spectral/transmit.cpp
+  cpp/tomography/chords.cpp
+  cpp/tomography/fbp.cpp
+  cpp/tomography/siddon.cpp
+  cpp/tomography/symmetry.cpp)
 
 add_kernels(baseline 16)
 target_link_libraries(core PRIVATE kernels_baseline)

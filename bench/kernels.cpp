@@ -1,9 +1,10 @@
 // Every kernel on every instruction set that this machine has, on one thread.
 #include <benchmark/benchmark.h>
 
-#include "core/forward.hpp"
-#include "core/siddon.hpp"
+#include "spectral/transmit.hpp"
 #include "tests/workload.hpp"
+#include "tomography/chords.hpp"
+#include "tomography/siddon.hpp"
 
 namespace spectralct {
 namespace {
@@ -19,14 +20,14 @@ const Index kRays = kScan.views() * kScan.columns;
 // `make` prepares the inputs and gives the call to time, which handles `items` rays or pixels.
 template <class Make>
 void add(const std::string& name, Index items, Make make) {
-  for (const Kernels* kernels : available_kernels()) {
+  for (const InstructionSet* simd : instruction_sets()) {
     const auto measure = [=](benchmark::State& state) {
-      const Context context{kernels, 1, {}};
+      const Context context{simd, 1, {}};
       auto call = make(context);
       for (auto _ : state) call();
       state.SetItemsProcessed(state.iterations() * items);
     };
-    benchmark::RegisterBenchmark((name + "/" + kernels->name).c_str(), measure)
+    benchmark::RegisterBenchmark((name + "/" + simd->name).c_str(), measure)
         ->Unit(benchmark::kMillisecond);
   }
 }
@@ -58,7 +59,7 @@ void add_tomography() {
   constexpr Index stride = 512 + 14, plane = stride * stride;
   add_arrays<float>("smooth", 512 * 512, 3 * plane, 2 * 512, [](auto& context, auto in, auto out) {
     const Smoothing input{in, in, in, in + plane, 2, 512, stride, plane, 7, 4, 0.3f};
-    for (Index row = 0; row < 512; ++row) context.kernels->smooth_row(input, row, out, 512);
+    for (Index row = 0; row < 512; ++row) context.simd->spectral->smooth_row(input, row, out, 512);
   });
 }
 
@@ -80,7 +81,7 @@ void add_spectral() {
   constexpr Index rows = 4096, inner = 64, width = 32;
   add_arrays<double>("multiply", rows * inner * width, rows * inner, rows * width,
                      [](auto& context, auto in, auto out) {
-                       context.kernels->multiply(rows, inner, width, in, in, out);
+                       context.simd->spectral->multiply(rows, inner, width, in, in, out);
                      });
   const Spectral spectral(2, 1e6);
   add("quadrature", 1, [=](const Context& context) { return [=] { spectral.model(context); }; });

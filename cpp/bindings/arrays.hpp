@@ -8,7 +8,7 @@
 #include <chrono>
 #include <stdexcept>
 
-#include "core/runtime.hpp"
+#include "runtime/runtime.hpp"
 
 namespace spectralct {
 

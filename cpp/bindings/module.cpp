@@ -6,12 +6,12 @@ PYBIND11_MODULE(_core, module) {
 
   py::class_<Context>(module, "Context")
       .def(py::init([](const std::string& simd, int threads) {
-             return Context{&find_kernels(simd), threads, {}};
+             return Context{&find_instruction_set(simd), threads, {}};
            }),
            "simd"_a, "threads"_a);
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
-    for (const Kernels* kernels : available_kernels()) names.push_back(kernels->name);
+    for (const InstructionSet* simd : instruction_sets()) names.push_back(simd->name);
     return names;
   });
   module.def("default_threads", default_threads);

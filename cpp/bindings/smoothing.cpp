@@ -1,4 +1,5 @@
 #include "bindings/arrays.hpp"
+#include "spectral/kernels/kernels.hpp"
 
 namespace spectralct {
 namespace {
@@ -20,7 +21,7 @@ Array<float> smooth(const Context& context, const Array<float>& layers, int radi
   Array<float> result({channels, height, width});
   run(context, [&, out = result.mutable_data()](const Context& c) {
     parallel_for(c, height, [&](Index row) {
-      c.kernels->smooth_row(input, row, out + row * width, height * width);
+      c.simd->spectral->smooth_row(input, row, out + row * width, height * width);
     });
   });
   return result;

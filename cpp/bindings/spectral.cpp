@@ -1,8 +1,8 @@
 #include <optional>
 
 #include "bindings/arrays.hpp"
-#include "core/decompose.hpp"
-#include "core/forward.hpp"
+#include "spectral/decompose.hpp"
+#include "spectral/transmit.hpp"
 
 namespace spectralct {
 namespace {

@@ -1,7 +1,7 @@
 #include "bindings/arrays.hpp"
-#include "core/fbp.hpp"
-#include "core/forward.hpp"
-#include "core/siddon.hpp"
+#include "tomography/chords.hpp"
+#include "tomography/fbp.hpp"
+#include "tomography/siddon.hpp"
 
 namespace spectralct {
 namespace {

@@ -6,14 +6,12 @@
 
 namespace spectralct {
 
-namespace wide {
-extern const Kernels kKernels;
-}
+SPECTRALCT_INSTRUCTION_SET(wide)
 
 std::vector<Context> contexts() {
   std::vector<Context> all;
-  for (const Kernels* kernels : available_kernels()) all.push_back({kernels, 3, {}});
-  all.push_back({&wide::kKernels, 3, {}});
+  for (const InstructionSet* simd : instruction_sets()) all.push_back({simd, 3, {}});
+  all.push_back({&wide::kSet, 3, {}});
   return all;
 }
 

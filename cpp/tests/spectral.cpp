@@ -1,4 +1,4 @@
-#include "core/forward.hpp"
+#include "spectral/transmit.hpp"
 #include "tests/testing.hpp"
 
 namespace spectralct {

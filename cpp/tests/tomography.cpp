@@ -1,8 +1,8 @@
 #include <numeric>
 
-#include "core/forward.hpp"
-#include "core/siddon.hpp"
 #include "tests/testing.hpp"
+#include "tomography/chords.hpp"
+#include "tomography/siddon.hpp"
 
 namespace spectralct {
 
@@ -70,7 +70,7 @@ TEST_CASE("smoothing keeps a straight line in the guide") {
                         kPadding,     stride,       plane,        radius,       2,
                         1e-9f};
   for (const Context& context : contexts()) {
-    context.kernels->smooth_row(input, 0, out.data(), kPadding);
+    context.simd->spectral->smooth_row(input, 0, out.data(), kPadding);
     CHECK(largest_difference(out, &image[radius * stride + radius]) < 1e-4);
   }
 }

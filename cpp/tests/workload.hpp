@@ -3,8 +3,8 @@
 
 #include <random>
 
-#include "core/decompose.hpp"
-#include "core/fbp.hpp"
+#include "spectral/decompose.hpp"
+#include "tomography/fbp.hpp"
 
 namespace spectralct::workload {
 

@@ -1,0 +1,181 @@
+// Expected counts and their gradients, for a group of vectors of rays.
+#pragma once
+
+#include "runtime/simd.hpp"
+#include "spectral/kernels/kernels.hpp"
+
+namespace spectralct {
+namespace {
+
+template <class T, int L>
+struct Group {
+  using V = Vector<T>;
+  // In float, as many vectors as keep one bin's sums in twelve registers. Double mostly sees the
+  // few rays that float declined, so its groups are small.
+  static constexpr int kVectors = sizeof(T) == sizeof(float) ? 12 / (1 + L) : 2;
+  static constexpr int kRays = kVectors * kWidth<T>;
+  static_assert(kBatch % kRays == 0);
+
+  V moments[kMaxBins][1 + L][kVectors];  // expected counts, then minus their gradient
+
+  void evaluate(const ColumnModel<T>& model, const T (*depths)[kBatch], int first) {
+    V at[L][kVectors];
+    for (int l = 0; l < L; ++l) {
+      for (int u = 0; u < kVectors; ++u) at[l][u] = load(depths[l] + first + u * kWidth<T>);
+    }
+    if (model.exponents) {
+      evaluate_spectrum(model, at);
+    } else {
+      evaluate_polynomial(model, at);
+    }
+  }
+
+  // Adds the means' second derivatives, weighted by `rise`, to a lower triangle. It is for vector
+  // `u` of the last evaluation, which starts at ray `first`.
+  void curvature(const ColumnModel<T>& model, const T (*depths)[kBatch], int first, int u,
+                 const V* rise, V (&out)[L][L]) const {
+    const auto add = [&](V weight, const auto& direction) {
+      for (int l = 0; l < L; ++l) {
+        for (int m = 0; m <= l; ++m) out[l][m] += weight * direction[l] * direction[m];
+      }
+    };
+    for (int k = 0; k < model.bins && !model.exponents; ++k) {  // as SlabModel::expand does
+      V gradient[L];
+      for (int l = 0; l < L; ++l) gradient[l] = moments[k][1 + l][u];
+      add(rise[k] / moments[k][0][u], gradient);
+    }
+    for (int j = 0; j < model.features && model.exponents; ++j) {
+      const T* const exponents = model.exponents + Index{j} * L;
+      V exponent{}, weight{};
+      for (int l = 0; l < L; ++l) exponent += load(depths[l] + first) * exponents[l];
+      for (int k = 0; k < model.bins; ++k) {
+        weight += rise[k] * model.table[(Index{k} * model.features + j) * (1 + L)];
+      }
+      add(weight * exp2<T>(exponent) * T(kLn2 * kLn2), exponents);
+    }
+  }
+
+ private:
+  V features_[kMaxTerms][kVectors];
+
+  // moments (+)= table[:, first : first + count] features_
+  SPECTRALCT_INLINE void combine(const ColumnModel<T>& model, int first, int count) {
+    for (int k = 0; k < model.bins; ++k) {
+      const T* row = model.table + (Index{k} * model.features + first) * (1 + L);
+      V sums[1 + L][kVectors];
+      each([&](int m, int u) { sums[m][u] = first ? moments[k][m][u] : V{}; });
+      for (int j = 0; j < count; ++j, row += 1 + L) {
+        each([&](int m, int u) { sums[m][u] += features_[j][u] * row[m]; });
+      }
+      each([&](int m, int u) { moments[k][m][u] = sums[m][u]; });
+    }
+  }
+
+  template <class Body>
+  static SPECTRALCT_INLINE void each(Body body) {
+#pragma GCC unroll 5
+    for (int m = 0; m <= L; ++m) {
+#pragma GCC unroll 4
+      for (int u = 0; u < kVectors; ++u) body(m, u);
+    }
+  }
+
+  SPECTRALCT_INLINE void evaluate_spectrum(const ColumnModel<T>& model,
+                                           const V (&at)[L][kVectors]) {
+    for (int first = 0; first < model.features; first += kMaxTerms) {
+      const int count = min(kMaxTerms, model.features - first);
+      for (int j = 0; j < count; ++j) {
+        const T* const exponents = model.exponents + Index{first + j} * L;
+        V values[kVectors];
+#pragma GCC unroll 4
+        for (int u = 0; u < kVectors; ++u) {
+          values[u] = at[0][u] * exponents[0];
+          for (int l = 1; l < L; ++l) values[u] += at[l][u] * exponents[l];
+        }
+        exp2_each<T>(values);
+#pragma GCC unroll 4
+        for (int u = 0; u < kVectors; ++u) features_[j][u] = values[u];
+      }
+      combine(model, first, count);
+    }
+  }
+
+  SPECTRALCT_INLINE void evaluate_polynomial(const ColumnModel<T>& model,
+                                             const V (&at)[L][kVectors]) {
+    V variables[L + 1][kVectors], beyond[L + 1][kVectors];
+    for (int u = 0; u < kVectors; ++u) {
+      V total{}, total_beyond{};
+      for (int l = 0; l < L; ++l) {
+        total += variables[l][u] = min(max(at[l][u], splat(model.lower[l])), splat(model.upper[l]));
+        total_beyond += beyond[l][u] = at[l][u] - variables[l][u];
+      }
+      variables[L][u] = exp<T>(-total);
+      beyond[L][u] = -total_beyond * variables[L][u];
+      features_[0][u] = splat(T(1));
+    }
+    for (int j = 1; j < model.features; ++j) {
+      const V *parent = features_[model.parents[j]], *by = variables[model.variables[j]];
+      for (int u = 0; u < kVectors; ++u) features_[j][u] = parent[u] * by[u];
+    }
+    combine(model, 0, model.features);
+    follow_tangent(model, variables, beyond);
+    for (int k = 0; k < model.bins; ++k) {
+      for (int u = 0; u < kVectors; ++u) {
+        moments[k][0][u] = exp<T>(moments[k][0][u]) * model.air[k];
+        for (int l = 0; l < L; ++l) moments[k][1 + l][u] *= moments[k][0][u];
+      }
+    }
+  }
+
+  // Adds the first-order change from the limits to the depths. Along an axis that is beyond its
+  // limit, the gradient stays what it is there.
+  void follow_tangent(const ColumnModel<T>& model, const V (&variables)[L + 1][kVectors],
+                      const V (&beyond)[L + 1][kVectors]) {
+    for (int u = 0; u < kVectors; ++u) {
+      Mask<T> outside{};
+      for (int l = 0; l < L; ++l) outside |= beyond[l][u] != 0;
+      if (!any(outside)) continue;
+      V changes[kMaxTerms];
+      changes[0] = V{};
+      for (int j = 1; j < model.features; ++j) {
+        const int parent = model.parents[j], by = model.variables[j];
+        changes[j] = changes[parent] * variables[by][u] + features_[parent][u] * beyond[by][u];
+      }
+      const T* row = model.table;
+      for (int k = 0; k < model.bins; ++k) {
+        V sums[1 + L] = {};
+        for (int j = 0; j < model.features; ++j, row += 1 + L) {
+          for (int m = 0; m <= L; ++m) sums[m] += changes[j] * row[m];
+        }
+        moments[k][0][u] += sums[0];
+        for (int l = 0; l < L; ++l) moments[k][1 + l][u] += beyond[l][u] == 0 ? sums[1 + l] : V{};
+      }
+    }
+  }
+};
+
+template <int L>
+void moments_of(const ColumnModel<double>& model, const RayBatch<double>& batch, double* out) {
+  using G = Group<double, L>;
+  G group;
+  for (int first = 0; first < batch.rays; first += G::kRays) {
+    group.evaluate(model, batch.depths, first);
+    for (int i = 0; i < min(G::kRays, batch.rays - first); ++i) {
+      for (int k = 0; k < model.bins; ++k) {
+        for (int m = 0; m <= L; ++m) {
+          *out++ = group.moments[k][m][i / kWidth<double>][i % kWidth<double>];
+        }
+      }
+    }
+  }
+}
+
+void moments(const ColumnModel<double>& model, int materials, const RayBatch<double>& batch,
+             double* out) {
+  (materials == 2   ? moments_of<2>
+   : materials == 3 ? moments_of<3>
+                    : moments_of<4>)(model, batch, out);
+}
+
+}  // namespace
+}  // namespace spectralct

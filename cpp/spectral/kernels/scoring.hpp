@@ -1,0 +1,455 @@
+// Fisher scoring with a ray in each lane. Each step minimises the likelihood's quadratic model
+// within the constraint, so a fixed point meets the same conditions as the barrier method's limit.
+// No lane depends on another: a ray's result is the same in any batch.
+#pragma once
+
+#include "spectral/kernels/linear.hpp"
+#include "spectral/kernels/moments.hpp"
+
+namespace spectralct {
+namespace {
+
+template <class T, int L>
+class Scoring {
+  using V = Vector<T>;
+  using M = Mask<T>;
+  using G = Group<T, L>;
+  static constexpr bool kDamped = sizeof(T) == sizeof(double);
+  static constexpr int kFirstNewtonStep = 4;  // scoring is cheaper, but slow where counts are few
+  static constexpr int kMostSteps = kDamped ? 80 : 12;
+  // A ray has converged after a step this short, in Cramer-Rao deviations. Below kFewCounts scoring
+  // converges slowly, so the tolerance shrinks with the square root of the counts.
+  static constexpr T kTolerance = T(kDamped ? 0.002 : 0.01);
+  static constexpr T kFewCounts = 1000;
+  // A finished ray's state is its Status. This one's size is the Status of a ray that never
+  // finishes.
+  static constexpr T kLive = -T(int(Status::kNotConverged));
+
+  // What a ray carries besides its counts.
+  enum Field {
+    kDepths,
+    kState = L,
+    kTotal,
+    kStarved,
+    kLoss,      // at kPrevious
+    kPromised,  // the fall in the loss that the step from there should bring, to first order
+    kPrevious,
+    kFields = kDamped ? kPrevious + L : kLoss,
+  };
+
+  // The quadratic model: it is least at fisher^-1 descent.
+  struct Quadratic {
+    V fisher[L][L];  // lower triangle
+    V descent[L];
+    V misfit;  // chi squared
+    V loss;
+    M positive;  // whether every bin's mean is
+
+    // Field by field: compilers clear and copy a whole struct with slow string instructions.
+    SPECTRALCT_INLINE Quadratic& clear() {
+#pragma GCC unroll 4
+      for (int l = 0; l < L; ++l) {
+        descent[l] = V{};
+#pragma GCC unroll 4
+        for (int m = 0; m <= l; ++m) fisher[l][m] = V{};
+      }
+      misfit = loss = V{};
+      positive = ~M{};
+      return *this;
+    }
+  };
+
+ public:
+  Scoring(const ColumnModel<T>& model, const ScoringRules& rules, RayBatch<T>& batch)
+      : model_(model), rules_(rules), batch_(batch), rays_(batch.rays) {}
+
+  void run() {
+    admit();
+    start();
+    for (int step = 0; step < kMostSteps; ++step) {
+      M finished{};
+      for (int first = 0; first < rays_; first += G::kRays) {
+        M live{};
+        for (int u = 0; u < G::kVectors; ++u) live |= get(kState, first + u * kWidth<T>) == kLive;
+        if (any(live)) {
+          group_.evaluate(model_, fields_, first);
+          step == 0 ? log_steps(first) : scoring_steps(first, step >= kFirstNewtonStep);
+        }
+        for (int u = 0; u < G::kVectors; ++u)
+          finished -= get(kState, first + u * kWidth<T>) != kLive;
+      }
+      int live = (rays_ + G::kRays - 1) / G::kRays * G::kRays;
+      for (int i = 0; i < kWidth<T>; ++i) live -= int(finished[i]);
+      if (live == 0) break;
+      if (2 * live < rays_ && rays_ > G::kRays) gather_live_rays();
+    }
+    report();
+  }
+
+ private:
+  const ColumnModel<T>& model_;
+  const ScoringRules& rules_;
+  RayBatch<T>& batch_;
+  int rays_;
+  int origin_[kBatch];  // where each ray stood before any gathering
+  alignas(64) T fields_[kFields][kBatch];
+  G group_;
+
+  SPECTRALCT_INLINE V get(int field, int at) const { return load(fields_[field] + at); }
+  SPECTRALCT_INLINE void set(int field, int at, V value) { store(fields_[field] + at, value); }
+  static SPECTRALCT_INLINE V code(Status status) { return splat(T(int(status))); }
+
+  void admit() {
+    const int end = (rays_ + G::kRays - 1) / G::kRays * G::kRays;
+    for (int k = 0; k < model_.bins; ++k) {
+      for (int i = rays_; i < end; ++i) batch_.counts[k][i] = 1;
+    }
+    for (int at = 0; at < end; at += kWidth<T>) {
+      V total{}, least = load(batch_.counts[0] + at);
+      for (int k = 0; k < model_.bins; ++k) {
+        const V counts = load(batch_.counts[k] + at);
+        total += rules_.likelihood.gaussian ? max(V{}, counts) : counts;
+        least = min(least, counts);
+      }
+      M accepted = (total >= T(rules_.fewest_counts)) & (total <= T(rules_.most_counts));
+      if (!rules_.likelihood.gaussian) accepted &= least >= 0;
+      for (int field = 0; field < kFields; ++field) set(field, at, V{});
+      set(kState, at, accepted ? splat(kLive) : code(Status::kNotConverged));
+      set(kTotal, at, total);
+      set(kStarved, at, least <= 0 ? splat(T(1)) : V{});
+      if constexpr (kDamped) set(kLoss, at, splat(T(__builtin_inf())));
+    }
+    for (int i = 0; i < rays_; ++i) origin_[i] = i;
+    for (int i = rays_; i < end; ++i) fields_[kState][i] = 0;
+  }
+
+  void report() {
+    const auto write = [this, rays = rays_](auto origin) {
+      Status* const __restrict status = batch_.status;
+      for (int i = 0; i < rays; ++i) status[origin(i)] = Status(int(abs(fields_[kState][i])));
+      for (int l = 0; l < L; ++l) {
+        T* const __restrict depths = batch_.depths[l];
+        for (int i = 0; i < rays; ++i) depths[origin(i)] = fields_[kDepths + l][i];
+      }
+    };
+    if (rays_ == batch_.rays) {
+      write([](int i) { return i; });
+    } else {
+      write([this](int i) { return origin_[i]; });
+    }
+  }
+
+  // Moves the slow rays to the front, so that they do not each hold up a group of finished ones.
+  void gather_live_rays() {
+    report();
+    int from[kBatch], live = 0;
+    for (int i = 0; i < rays_; ++i) {
+      from[live] = i;
+      live += fields_[kState][i] == kLive;
+    }
+    const auto pack = [&](auto* row) {
+      for (int i = 0; i < live; ++i) row[i] = row[from[i]];
+    };
+    pack(origin_);
+    for (int k = 0; k < model_.bins; ++k) pack(batch_.counts[k]);
+    for (int field = 0; field < kFields; ++field) pack(fields_[field]);
+    for (int i = live; i < rays_; ++i) fields_[kState][i] = 0;
+    rays_ = live;
+  }
+
+  SPECTRALCT_INLINE void add_bin(Quadratic& quadratic, int k, int u, V weight, V excess) const {
+#pragma GCC unroll 4
+    for (int l = 0; l < L; ++l) {
+      const V weighted = group_.moments[k][1 + l][u] * weight;
+      quadratic.descent[l] += weighted * excess;
+#pragma GCC unroll 4
+      for (int m = 0; m <= l; ++m) quadratic.fisher[l][m] += weighted * group_.moments[k][1 + m][u];
+    }
+  }
+
+  // Equal depths of all materials, as many as match the total counts. Few counts can have a second
+  // optimum, where negative depths let soft photons through; from this hard side the steps reach
+  // the physical one, as the barrier method's path from the middle of the constraint does.
+  void start() {
+    group_.evaluate(model_, fields_, 0);  // all depths are zero
+    T air = 0, slope = 0;
+    for (int k = 0; k < model_.bins; ++k) {
+      air += group_.moments[k][0][0][0];
+      for (int l = 0; l < L; ++l)
+        slope += group_.moments[k][1 + l][0][0] * T(rules_.constraint.middle[l]);
+    }
+    for (int at = 0; at < rays_; at += kWidth<T>) {
+      const V depth = log<T>(get(kTotal, at) * (1 / air)) * (-air / slope);
+      const V kept = get(kState, at) == kLive ? max(depth, V{}) : V{};
+      for (int l = 0; l < L; ++l) set(kDepths + l, at, kept * T(rules_.constraint.middle[l]));
+    }
+  }
+
+  // Each stage below takes all of a group's vectors before the next starts, so that the processor
+  // can overlap their divisions.
+
+  // Weighted least squares on the logarithms, which are nearly linear in the depths.
+  SPECTRALCT_INLINE void log_steps(int first) {
+    V weights[kMaxBins][G::kVectors], excesses[kMaxBins][G::kVectors];
+    each_bin(first, [&](int k, int u, V stored, V mean) {
+      const V counts =
+          stored > 0 ? stored : min(get(kTotal, first + u * kWidth<T>), splat(T(1))) / 2;
+      const V inverse = 1 / mean;
+      excesses[k][u] = counts * inverse;
+      weights[k][u] = excesses[k][u] * inverse;
+    });
+    each_bin(first,
+             [&](int k, int u, V, V mean) { excesses[k][u] = -mean * log<T>(excesses[k][u]); });
+    Quadratic quadratics[G::kVectors];
+    for (int u = 0; u < G::kVectors; ++u) {
+      Quadratic& quadratic = quadratics[u].clear();
+      for (int k = 0; k < model_.bins; ++k) add_bin(quadratic, k, u, weights[k][u], excesses[k][u]);
+    }
+    for (int u = 0, at = first; u < G::kVectors; ++u, at += kWidth<T>) {
+      const M live = get(kState, at) == kLive;
+      V target[L];
+      minimise(quadratics[u], at, kDamped ? live : M{}, target);  // a line search starts feasible
+      for (int l = 0; l < L; ++l) set(kDepths + l, at, live ? target[l] : get(kDepths + l, at));
+    }
+  }
+
+  // Calls visit(bin, vector, counts, mean).
+  template <class Visit>
+  SPECTRALCT_INLINE void each_bin(int first, Visit visit) const {
+    for (int k = 0; k < model_.bins; ++k) {
+#pragma GCC unroll 4
+      for (int u = 0; u < G::kVectors; ++u) {
+        visit(k, u, load(batch_.counts[k] + first + u * kWidth<T>), group_.moments[k][0][u]);
+      }
+    }
+  }
+
+  SPECTRALCT_INLINE void scoring_steps(int first, bool slow) {
+    const Likelihood likelihood = rules_.likelihood;
+    V weights[kMaxBins][G::kVectors];  // one over the variance
+    each_bin(first, [&](int k, int u, V counts, V mean) {
+      const V variance = likelihood.gaussian
+                             ? (counts > 0 ? counts : splat(T(1))) + T(likelihood.floor_variance[k])
+                             : mean;
+      weights[k][u] = 1 / variance;
+    });
+    Quadratic quadratics[G::kVectors];
+    for (int u = 0, at = first; u < G::kVectors; ++u, at += kWidth<T>) {
+      Quadratic& quadratic = quadratics[u].clear();
+      for (int k = 0; k < model_.bins; ++k) {
+        const V counts = load(batch_.counts[k] + at), mean = group_.moments[k][0][u];
+        const V excess = mean - counts, weight = weights[k][u];
+        quadratic.positive &= mean > 0;
+        quadratic.misfit += weight * excess * excess;
+        add_bin(quadratic, k, u, weight, excess);
+        if constexpr (kDamped) {
+          if (!likelihood.gaussian) {
+            quadratic.loss += excess + (counts > 0 ? counts * log<T>(counts * weight) : V{});
+          }
+        }
+      }
+      if (kDamped && likelihood.gaussian) quadratic.loss = quadratic.misfit / 2;
+    }
+    for (int u = 0, at = first; u < G::kVectors; ++u, at += kWidth<T>) {
+      M live = get(kState, at) == kLive;
+      if constexpr (kDamped) {
+        live &= ~back_off(quadratics[u].loss, live, at);
+        if (slow && any(live)) {
+          advance(with_hessian(quadratics[u], u, at, weights), quadratics[u], live, at);
+          continue;
+        }
+      }
+      advance(quadratics[u], quadratics[u], live, at);
+    }
+  }
+
+  // Steps to the minimum of `quadratic`, and measures the step by the information in `scored`.
+  SPECTRALCT_INLINE void advance(const Quadratic& quadratic, const Quadratic& scored, M live,
+                                 int at) {
+    const V state = get(kState, at), total = get(kTotal, at);
+    const M starved = get(kStarved, at) > 0;
+    M sound = scored.positive;
+    V target[L], step[L], length{}, largest{}, deepest{};  // `length` is squared
+    const M moved = minimise(quadratic, at, rules_.constrained ? live : live & starved, target);
+    for (int l = 0; l < L; ++l) {
+      step[l] = target[l] - get(kDepths + l, at);
+      largest = max(largest, abs(step[l]));
+      deepest = max(deepest, abs(get(kDepths + l, at)));
+      length += scored.fisher[l][l] * step[l] * step[l];
+      for (int m = 0; m < l; ++m) length += 2 * scored.fisher[l][m] * step[l] * step[m];
+    }
+    sound &= (length >= 0) & (length < T(1e30));
+    const M done = length <= kTolerance * kTolerance * min(total * (1 / kFewCounts), splat(T(1)));
+
+    if constexpr (kDamped) {
+      // Far out the likelihood is too flat to tell where to stop, so the plain solver decides.
+      sound &= deepest < kRunawayDepth / 4;
+      const V longest = kLongestStep + deepest / 2, shrink = longest / max(largest, longest);
+      V promised{};
+      for (int l = 0; l < L; ++l) {
+        promised += quadratic.descent[l] * step[l] * shrink;
+        target[l] = shrink < 1 ? target[l] - step[l] * (1 - shrink) : target[l];
+        set(kPrevious + l, at, live ? get(kDepths + l, at) : get(kPrevious + l, at));
+      }
+      set(kLoss, at, live ? quadratic.loss : get(kLoss, at));
+      set(kPromised, at, live ? promised : get(kPromised, at));
+    } else {
+      // A poor fit magnifies the small errors that float and the quadrature leave in the gradient.
+      sound &= ~done | (within_domain(target) & (quadratic.misfit < 100 + T(0.1) * total));
+    }
+
+    for (int l = 0; l < L; ++l) set(kDepths + l, at, live ? target[l] : get(kDepths + l, at));
+    const V fitted = moved ? code(Status::kOnConstraint) : code(Status::kConverged);
+    const V verdict = done ? (starved ? code(Status::kStarved) : fitted) : splat(kLive);
+    set(kState, at, live ? (sound ? verdict : code(Status::kNotConverged)) : state);
+  }
+
+  // Replaces the Fisher information by the Hessian, plus as little of the former as makes it
+  // positive definite.
+  Quadratic with_hessian(const Quadratic& scored, int u, int at,
+                         const V (&weights)[kMaxBins][G::kVectors]) const {
+    Quadratic exact{}, quadratic = scored;
+    V rise[kMaxBins];  // the loss's derivative in each mean
+    for (int k = 0; k < model_.bins; ++k) {
+      const V counts = load(batch_.counts[k] + at), weight = weights[k][u];
+      rise[k] = weight * (group_.moments[k][0][u] - counts);
+      add_bin(exact, k, u, rules_.likelihood.gaussian ? weight : counts * weight * weight, V{});
+    }
+    group_.curvature(model_, fields_, at, u, rise, exact.fisher);
+    constexpr T blends[] = {30, 3, 0.3, 0.03, 0};
+    for (const T blend : blends) {
+      V blended[L][L], factors[L][L];
+      for (int l = 0; l < L; ++l) {
+        for (int m = 0; m <= l; ++m) {
+          factors[l][m] = blended[l][m] =
+              (exact.fisher[l][m] + blend * scored.fisher[l][m]) / (1 + blend);
+        }
+      }
+      factor(factors);
+      M definite = ~M{};
+      for (int l = 0; l < L; ++l) definite &= factors[l][l] > 0;
+      for (int l = 0; l < L; ++l) {
+        for (int m = 0; m <= l; ++m) {
+          quadratic.fisher[l][m] = definite ? blended[l][m] : quadratic.fisher[l][m];
+        }
+      }
+    }
+    return quadratic;
+  }
+
+  // Halves the last step of the rays whose loss did not fall enough, and gives those rays.
+  SPECTRALCT_INLINE M back_off(V loss, M live, int at) {
+    const V rounding = T(1e-14) * (get(kTotal, at) + abs(loss));
+    const V promised = get(kPromised, at);
+    const M failed = live & ~(loss <= get(kLoss, at) - T(0.25) * promised + rounding);
+    for (int l = 0; l < L; ++l) {
+      const V depth = get(kDepths + l, at);
+      set(kDepths + l, at, failed ? (depth + get(kPrevious + l, at)) / 2 : depth);
+    }
+    set(kPromised, at, failed ? promised / 2 : promised);
+    return failed;
+  }
+
+  SPECTRALCT_INLINE M within_domain(const V (&depths)[L]) const {
+    M inside = ~M{};
+    for (int face = 0; face < rules_.domain_faces; ++face) {
+      const double* const normal = rules_.domain + face * (L + 1);
+      V side = splat(T(normal[L]));
+      for (int l = 0; l < L; ++l) side += depths[l] * T(normal[l]);
+      inside &= side >= 0;
+    }
+    return inside;
+  }
+
+  // The minimum of the quadratic, within the constraint for the `constrained` lanes; NaN where
+  // there is none. Gives the lanes in which the constraint is active.
+  SPECTRALCT_INLINE M minimise(const Quadratic& quadratic, int at, M constrained,
+                               V (&target)[L]) const {
+    V factors[L][L];
+    for (int l = 0; l < L; ++l) {
+      target[l] = quadratic.descent[l];
+      for (int m = 0; m <= l; ++m) factors[l][m] = quadratic.fisher[l][m];
+    }
+    factor(factors);
+    solve(factors, target);
+    V size{};
+    for (int l = 0; l < L; ++l) {
+      target[l] =
+          factors[l][l] > 0 ? target[l] + get(kDepths + l, at) : splat(T(__builtin_nan("")));
+      size += abs(target[l]);
+    }
+    const M doubtful = constrained & (least_slack(target) < size * T(kDamped ? 1e-14 : 1e-6));
+    return any(doubtful) ? project(quadratic, doubtful, target) : M{};
+  }
+
+  // Over the constraint's faces: exact for the two faces of two materials, and otherwise a lower
+  // bound.
+  SPECTRALCT_INLINE V least_slack(const V (&depths)[L]) const {
+    const ConstraintView& constraint = rules_.constraint;
+    if constexpr (L == 2) {
+      const double* const n = constraint.normals;
+      return min(depths[0] * T(n[0]) + depths[1] * T(n[1]),
+                 depths[0] * T(n[2]) + depths[1] * T(n[3]));
+    } else {
+      V slack{};
+      for (int l = 0; l < L; ++l) {
+        slack += min(depths[l] * T(constraint.smallest[l]), depths[l] * T(constraint.largest[l]));
+      }
+      return slack;
+    }
+  }
+
+  SPECTRALCT_INLINE M project(const Quadratic& quadratic, M lanes, V (&target)[L]) const {
+    const auto& fisher = quadratic.fisher;
+    if constexpr (L == 2) {  // the nearer of the nearest points on the two edges
+      V best = splat(T(-1)), x{}, y{};
+      for (int side = 0; side < 2; ++side) {
+        const T ex = T(rules_.constraint.edges[2 * side]),
+                ey = T(rules_.constraint.edges[2 * side + 1]);
+        const V fx = fisher[0][0] * ex + fisher[1][0] * ey,
+                fy = fisher[1][0] * ex + fisher[1][1] * ey;
+        const V pull = max(fx * target[0] + fy * target[1], V{}),
+                reach = pull / (fx * ex + fy * ey);
+        const V dx = reach * ex - target[0], dy = reach * ey - target[1];
+        const V distance =
+            fisher[0][0] * dx * dx + 2 * fisher[1][0] * dx * dy + fisher[1][1] * dy * dy;
+        const M nearer = side == 0 ? ~M{} : distance < best;
+        best = nearer ? distance : best;
+        x = nearer ? reach * ex : x;
+        y = nearer ? reach * ey : y;
+      }
+      target[0] = lanes ? x : target[0];
+      target[1] = lanes ? y : target[1];
+    } else {
+      for (int i = 0; i < kWidth<T>; ++i) {
+        if (!lanes[i]) continue;
+        double metric[kMaxMaterials][kMaxMaterials] = {}, point[L];
+        for (int l = 0; l < L; ++l) {
+          point[l] = target[l][i];
+          for (int m = 0; m <= l; ++m) metric[l][m] = fisher[l][m][i];
+        }
+        const Projection result = project_onto_constraint(rules_.constraint, metric, point);
+        if (result == Projection::kInside) lanes[i] = 0;
+        for (int l = 0; l < L; ++l) {
+          target[l][i] = T(result == Projection::kFailed ? __builtin_nan("") : point[l]);
+        }
+      }
+    }
+    return lanes;
+  }
+};
+
+template <class T>
+void score(const ColumnModel<T>& model, const ScoringRules& rules, RayBatch<T>& batch) {
+  switch (rules.constraint.materials) {
+    case 2:
+      return Scoring<T, 2>(model, rules, batch).run();
+    case 3:
+      return Scoring<T, 3>(model, rules, batch).run();
+    default:
+      return Scoring<T, 4>(model, rules, batch).run();
+  }
+}
+
+}  // namespace
+}  // namespace spectralct

@@ -1,0 +1,195 @@
+#include "spectral/model.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+
+#include "spectral/quadrature.hpp"
+
+namespace spectralct {
+namespace {
+
+std::vector<double> for_unit_depth(const Basis& basis) {
+  if (basis.materials < 2 || basis.materials > kMaxMaterials || basis.energies() < 1) {
+    throw std::invalid_argument("a model needs 2 to 4 materials");
+  }
+  std::vector<double> result = basis.attenuation;
+  for (Index i = 0; i < Index(result.size()); ++i) result[i] /= basis.scale[i / basis.energies()];
+  return result;
+}
+
+Depths inside_depths(const Basis& basis) {
+  Depths depths{};
+  for (int l = 0; l < basis.materials; ++l) depths[l] = basis.inside[l] * basis.scale[l];
+  return depths;
+}
+
+std::vector<float> rounded(const std::vector<double>& values) {
+  return {values.begin(), values.end()};
+}
+
+}  // namespace
+
+Model::Model(Index column_count, int bin_count, const Basis& basis, std::vector<double> floor)
+    : columns(column_count),
+      bins(bin_count),
+      materials(basis.materials),
+      scale(basis.scale),
+      attenuation(for_unit_depth(basis)),
+      constraint(materials, attenuation, inside_depths(basis)),
+      floor_variance(std::move(floor)) {
+  if (columns < 1 || bins < materials || bins > kMaxBins ||
+      (!floor_variance.empty() && int(floor_variance.size()) != bins)) {
+    throw std::invalid_argument("a model needs at least a bin a material, and at most 16");
+  }
+}
+
+SpectrumModel::SpectrumModel(const Context& context, Index column_count, int bin_count,
+                             const double* all_weights, const Basis& basis,
+                             std::vector<double> floor)
+    : Model(column_count, bin_count, basis, std::move(floor)),
+      energies(basis.energies()),
+      weights_(all_weights) {
+  for (Index e = 0; e < energies; ++e) {
+    for (int l = 0; l < materials; ++l) {
+      exponents_.push_back(-attenuation[l * energies + e] / std::log(2.0));
+    }
+  }
+  Quadrature quadrature = make_quadrature(context, *this);
+  fast_domain = std::move(quadrature.domain);
+  fast_tables_ = std::move(quadrature.tables);
+  for (const Index node : quadrature.nodes) {
+    for (int l = 0; l < materials; ++l) {
+      fast_exponents_.push_back(float(exponents_[node * materials + l]));
+    }
+  }
+}
+
+ColumnModel<float> SpectrumModel::fast(Index column) const {
+  ColumnModel<float> model{};
+  model.bins = bins;
+  model.features = int(fast_tables_[column].size()) / (bins * (1 + materials));
+  model.table = fast_tables_[column].data();
+  model.exponents = fast_exponents_.data();
+  return model;
+}
+
+ColumnModel<double> SpectrumModel::exact(Index column, std::vector<double>& scratch) const {
+  scratch.resize(bins * energies * (1 + materials));
+  double* entry = scratch.data();
+  for (int k = 0; k < bins; ++k) {
+    for (Index e = 0; e < energies; ++e) {
+      const double weight = *entry++ = weights(column)[k * energies + e];
+      for (int l = 0; l < materials; ++l) *entry++ = weight * attenuation[l * energies + e];
+    }
+  }
+  ColumnModel<double> model{};
+  model.bins = bins;
+  model.features = int(energies);
+  model.table = scratch.data();
+  model.exponents = exponents_.data();
+  return model;
+}
+
+void SpectrumModel::expand(Index column, const Depths& depths, Expansion* out) const {
+  std::fill_n(out, bins, Expansion{});
+  for (Index e = 0; e < energies; ++e) {
+    Depths f{};
+    for (int l = 0; l < materials; ++l) f[l] = attenuation[l * energies + e];
+    const double transmitted = std::exp(-dot(f.data(), depths.data(), materials));
+    for (int k = 0; k < bins; ++k) {
+      const double weight = weights(column)[k * energies + e];
+      if (weight == 0) continue;
+      const double counts = weight * transmitted;
+      out[k].mean += counts;
+      for (int l = 0; l < materials; ++l) {
+        out[k].slope[l] += counts * f[l];
+        for (int m = 0; m <= l; ++m) out[k].curvature[l][m] += counts * f[l] * f[m];
+      }
+    }
+  }
+}
+
+SlabModel::SlabModel(SlabFit fit, const Basis& basis)
+    : Model(fit.columns, fit.bins, basis, {}), fit_(std::move(fit)) {
+  const Polynomials<double>& p = fit_.polynomials;
+  const Index terms = Index(fit_.parents.size());
+  const auto has = [](const auto& values, Index size) { return Index(values.size()) == size; };
+  bool sound = terms >= 1 && terms <= kMaxTerms && has(fit_.variables, terms) &&
+               has(p.table, columns * bins * terms * (1 + materials)) &&
+               has(p.air, columns * bins) && has(p.lower, materials) && has(p.upper, materials) &&
+               has(fit_.stretch, columns) && fit_.range.size() % (materials + 1) == 0;
+  for (int j = 1; sound && j < terms; ++j) {
+    sound = fit_.parents[j] >= 0 && fit_.parents[j] < j && fit_.variables[j] >= 0 &&
+            fit_.variables[j] <= materials;
+  }
+  if (!sound) throw std::invalid_argument("the slab polynomial's arrays do not fit together");
+  rounded_ = {rounded(p.table), rounded(p.air), rounded(p.lower), rounded(p.upper)};
+  bounded = true;
+}
+
+template <class T>
+ColumnModel<T> SlabModel::view(const Polynomials<T>& p, Index column) const {
+  const int terms = int(fit_.parents.size());
+  return {bins,
+          terms,
+          &p.table[column * bins * terms * (1 + materials)],
+          nullptr,
+          fit_.parents.data(),
+          fit_.variables.data(),
+          &p.air[column * bins],
+          p.lower.data(),
+          p.upper.data()};
+}
+
+ColumnModel<float> SlabModel::fast(Index column) const { return view(rounded_, column); }
+
+ColumnModel<double> SlabModel::exact(Index column, std::vector<double>&) const {
+  return view(fit_.polynomials, column);
+}
+
+void SlabModel::expand(Index column, const Depths& depths, Expansion* out) const {
+  const ColumnModel<double> model = view(fit_.polynomials, column);
+  double variables[kMaxMaterials + 1] = {}, beyond[kMaxMaterials + 1] = {};
+  double total = 0, total_beyond = 0;
+  for (int l = 0; l < materials; ++l) {
+    total += variables[l] = std::min(std::max(depths[l], model.lower[l]), model.upper[l]);
+    total_beyond += beyond[l] = depths[l] - variables[l];
+  }
+  variables[materials] = std::exp(-total);
+  beyond[materials] = -total_beyond * variables[materials];
+  // Each term at the limits, and its first-order change from there to the depths.
+  double terms[kMaxTerms] = {1}, changes[kMaxTerms] = {};
+  for (int j = 1; j < model.features; ++j) {
+    const int parent = model.parents[j], by = model.variables[j];
+    terms[j] = terms[parent] * variables[by];
+    changes[j] = changes[parent] * variables[by] + terms[parent] * beyond[by];
+  }
+  const double* entry = model.table;
+  for (int k = 0; k < bins; ++k) {
+    double sums[1 + kMaxMaterials] = {};
+    for (int j = 0; j < model.features; ++j) {
+      sums[0] += (terms[j] + changes[j]) * *entry++;
+      for (int l = 0; l < materials; ++l) {
+        sums[1 + l] += (terms[j] + (beyond[l] == 0 ? changes[j] : 0)) * *entry++;
+      }
+    }
+    out[k].mean = model.air[k] * std::exp(sums[0]);
+    for (int l = 0; l < materials; ++l) {
+      out[k].slope[l] = out[k].mean * sums[1 + l];
+      // Without the logarithm's own small curvature, which changes the steps but not their limit.
+      for (int m = 0; m <= l; ++m) out[k].curvature[l][m] = out[k].slope[l] * sums[1 + m];
+    }
+  }
+}
+
+bool SlabModel::covers(Index column, const Depths& depths) const {
+  bool inside = true;
+  for (std::size_t i = 0; i < fit_.range.size(); i += materials + 1) {
+    const double* const face = &fit_.range[i];
+    inside &= dot(face, depths.data(), materials) + face[materials] * fit_.stretch[column] >= 0;
+  }
+  return inside;
+}
+
+}  // namespace spectralct

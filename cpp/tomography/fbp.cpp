@@ -1,0 +1,182 @@
+#include "tomography/fbp.hpp"
+
+#include <algorithm>
+#include <complex>
+
+#include "tomography/symmetry.hpp"
+
+namespace spectralct {
+namespace {
+
+constexpr double kAngleTolerance = 1e-6;  // lets angles that were stored as floats be symmetric
+
+class Filter {
+ public:
+  explicit Filter(const std::vector<double>& taps) {
+    const int width = int(taps.size());
+    while (length_ < 2 * width - 1) length_ *= 2;
+    std::vector<std::complex<double>> turns, spectrum(length_);
+    for (int k = 0; k < length_ / 2; ++k) {
+      turns.push_back(std::polar(1.0, 2 * kPi * k / length_));
+      twiddles_.insert(twiddles_.end(), {float(turns[k].real()), float(turns[k].imag())});
+    }
+    for (int k = 0; k < width; ++k) spectrum[k] = spectrum[(length_ - k) % length_] = taps[k];
+    // In double, since the ramp's response near zero is a small difference of large taps.
+    for (int half = length_ / 2; half >= 1; half /= 2) {
+      for (int i = 0; i < length_; ++i) {
+        if (i & half) continue;
+        const std::complex<double> difference = spectrum[i] - spectrum[i + half];
+        spectrum[i] += spectrum[i + half];
+        spectrum[i + half] = difference * std::conj(turns[i % half * (length_ / half / 2)]);
+      }
+    }
+    for (const auto& value : spectrum) response_.push_back(float(value.real() / length_));
+  }
+
+  Convolution convolution() const { return {length_, twiddles_.data(), response_.data()}; }
+
+ private:
+  int length_ = 2;
+  std::vector<float> twiddles_, response_;
+};
+
+// A ray at (position, fan) is measured again at (position + pi - 2 fan, -fan). The two weights
+// add up to one, over any arc between a half and a whole turn.
+double parker_weight(double position, double fan, double arc) {
+  const double overscan = arc - kPi, rise = overscan + 2 * fan, fall = overscan - 2 * fan;
+  if (position < rise) return std::pow(std::sin(kPi / 2 * position / rise), 2);
+  if (arc - position < fall) return std::pow(std::sin(kPi / 2 * (arc - position) / fall), 2);
+  return 1;
+}
+
+class Reconstruction {
+ public:
+  Reconstruction(const Context& context, const FanBeam& geometry, const Grid& grid,
+                 const FbpPlan& plan)
+      : context_(context),
+        geometry_(geometry),
+        grid_(grid),
+        plan_(plan),
+        symmetry_(geometry, grid, kAngleTolerance),
+        filter_(plan.taps),
+        width_(plan.before + geometry.columns + plan.after),
+        stride_(width_ + 3),
+        tiles_(divide_up(grid.size, kTile)),
+        samples_(uninitialised<Lanes<float>>(std::min(kViewChunk, base_views()) * stride_)),
+        pixels_(uninitialised<Lanes<float>>(tiles_ * kTile * row_stride())) {
+    for (const Symmetry::BaseView& view : symmetry_.base_views()) {
+      cosines_.push_back(float(std::cos(view.angle)));
+      sines_.push_back(float(std::sin(view.angle)));
+    }
+    for (int column = 0; column < geometry.columns; ++column) {
+      fan_angles_.push_back(geometry.fan_angle(column));
+    }
+  }
+
+  void run(Index slices, const float* sinograms, float* images) {
+    for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass()) {
+      const Index count = std::min<Index>(symmetry_.slices_per_pass(), slices - slice);
+      const float* const input = sinograms + slice * geometry_.views() * geometry_.columns;
+      for (Index first = 0; first < base_views(); first += kViewChunk) {
+        const Index views = std::min(kViewChunk, base_views() - first);
+        parallel_for(context_, divide_up(views, 2), [&](Index pair) {
+          filter_views(input, count, first + 2 * pair, std::min<Index>(2, views - 2 * pair),
+                       &samples_[2 * pair * stride_]);
+        });
+        parallel_for(context_, tiles_, [&](Index row) { backproject_tiles(first, views, row); });
+      }
+      symmetry_.fold<float>(context_, {{pixels_.get(), {0, row_stride(), 1}}}, count,
+                            images + slice * grid_.pixels());
+    }
+  }
+
+ private:
+  const Context& context_;
+  const FanBeam& geometry_;
+  const Grid& grid_;
+  const FbpPlan& plan_;
+  const Symmetry symmetry_;
+  const Filter filter_;
+  const int width_, stride_;
+  const Index tiles_;  // along a side
+  const std::unique_ptr<Lanes<float>[]> samples_, pixels_;
+  std::vector<float> cosines_, sines_;
+  std::vector<double> fan_angles_;
+
+  Index base_views() const { return Index(symmetry_.base_views().size()); }
+  Index row_stride() const { return tiles_ * kTile + 2; }  // a power of two would thrash the cache
+
+  void add_weighted(const float* sinograms, Index slices, const Symmetry::Member& member,
+                    Lanes<float>* row) const {
+    const int columns = geometry_.columns;
+    const bool mirrored = symmetry_.mirrored(member.copy);
+    for (Index slice = 0; slice < slices; ++slice) {
+      const float* const input = sinograms + (slice * geometry_.views() + member.view) * columns;
+      const Index lane = slice * symmetry_.copies() + member.copy;
+      for (int column = 0; column < columns; ++column) {
+        double weight = plan_.view_weights[member.view] * plan_.column_weights[column];
+        if (plan_.arc > 0) {
+          weight *= parker_weight(plan_.arc_positions[member.view], fan_angles_[column], plan_.arc);
+        }
+        if (plan_.squared) weight *= weight;
+        row[plan_.before + (mirrored ? columns - 1 - column : column)].lane[lane] +=
+            float(weight) * input[column];
+      }
+    }
+  }
+
+  // One or two base views.
+  void filter_views(const float* sinograms, Index slices, Index first, Index count,
+                    Lanes<float>* out) const {
+    const Convolution convolution = filter_.convolution();
+    const Index spacing = convolution.length + 2;
+    std::vector<Lanes<float>> rows(2 * spacing);
+    for (Index i = 0; i < count; ++i) {
+      for (const Symmetry::Member& member : symmetry_.base_views()[first + i].members) {
+        add_weighted(sinograms, slices, member, &rows[i * spacing]);
+      }
+    }
+    context_.simd->tomography->convolve(convolution, &rows[0], &rows[spacing]);
+    for (Index i = 0; i < count; ++i, out += stride_) {
+      out[0] = out[width_ + 1] = out[width_ + 2] = {};
+      std::copy_n(&rows[i * spacing], width_, out + 1);
+    }
+  }
+
+  void backproject_tiles(Index first_view, Index count, Index tile_row) const {
+    const FilteredViews views{
+        samples_.get(),
+        &cosines_[first_view],
+        &sines_[first_view],
+        int(count),
+        stride_,
+        float(1 + plan_.before + (geometry_.columns - 1) / 2.0 - geometry_.offset),
+        float(geometry_.source_to_detector / geometry_.pitch),
+        geometry_.curved,
+        plan_.squared};
+    const double unit = geometry_.source_to_isocenter, half = (grid_.size - 1) / 2.0;
+    const double y = grid_.centre.y + (half - double(tile_row * kTile)) * grid_.pixel;
+    for (Index left = 0; left < grid_.size; left += kTile) {
+      const double x = grid_.centre.x + (double(left) - half) * grid_.pixel;
+      Lanes<float> tile[kTile * kTile] = {};
+      Lanes<float>* const corner = &pixels_[tile_row * kTile * row_stride() + left];
+      for (int row = 0; row < kTile && first_view > 0; ++row) {
+        std::copy_n(corner + row * row_stride(), kTile, tile + row * kTile);
+      }
+      context_.simd->tomography->backproject_tile(views, float(x / unit), float(y / unit),
+                                                  float(grid_.pixel / unit), tile);
+      for (int row = 0; row < kTile; ++row) {
+        std::copy_n(tile + row * kTile, kTile, corner + row * row_stride());
+      }
+    }
+  }
+};
+
+}  // namespace
+
+void fbp(const Context& context, const FanBeam& geometry, const Grid& grid, const FbpPlan& plan,
+         Index slices, const float* sinograms, float* images) {
+  Reconstruction(context, geometry, grid, plan).run(slices, sinograms, images);
+}
+
+}  // namespace spectralct

@@ -1,0 +1,43 @@
+// The values of several images at one pixel, held in registers.
+#pragma once
+
+#include "runtime/simd.hpp"
+#include "tomography/kernels/kernels.hpp"
+
+namespace spectralct {
+namespace {
+
+template <class T>
+struct Pack {
+  static constexpr int kBytes = sizeof(Lanes<T>) < kVectorBytes ? sizeof(Lanes<T>) : kVectorBytes;
+  static constexpr int kParts = sizeof(Lanes<T>) / kBytes;
+  using Part = typename VectorOf<T, kBytes>::type;
+  Part part[kParts];
+
+  template <class Make>
+  static SPECTRALCT_INLINE Pack of(Make make) {
+    Pack result;
+#pragma GCC unroll 4
+    for (int i = 0; i < kParts; ++i) result.part[i] = make(i);
+    return result;
+  }
+  static SPECTRALCT_INLINE Pack from(const Lanes<T>& lanes) {
+    return of([&](int i) { return load_as<Part>(lanes.lane + i * (kLanes / kParts)); });
+  }
+  SPECTRALCT_INLINE void to(Lanes<T>& lanes) const {
+#pragma GCC unroll 4
+    for (int i = 0; i < kParts; ++i) store(lanes.lane + i * (kLanes / kParts), part[i]);
+  }
+  SPECTRALCT_INLINE Pack operator+(const Pack& other) const {
+    return of([&](int i) { return part[i] + other.part[i]; });
+  }
+  SPECTRALCT_INLINE Pack operator-(const Pack& other) const {
+    return of([&](int i) { return part[i] - other.part[i]; });
+  }
+  SPECTRALCT_INLINE Pack operator*(T factor) const {
+    return of([&](int i) { return part[i] * factor; });
+  }
+};
+
+}  // namespace
+}  // namespace spectralct

@@ -1,0 +1,62 @@
+// The symmetries that a view set shares with a centred square grid.
+//
+// A view a quarter turn on sees the turned image as the first view sees the image itself, and
+// likewise for mirror images. So rays are traced for a few base views only, and the turned and
+// mirrored copies ride in the SIMD lanes. Lanes that are left over take further slices.
+#pragma once
+
+#include <utility>
+
+#include "runtime/runtime.hpp"
+#include "tomography/geometry.hpp"
+
+namespace spectralct {
+
+class Symmetry {
+ public:
+  struct Member {
+    Index view;
+    int copy;
+  };
+  struct BaseView {
+    double angle;
+    std::vector<Member> members;
+  };
+  // An index that is linear in a pixel's row and column.
+  struct Layout {
+    Index start, row_step, column_step;
+    Index at(Index row, Index column) const {
+      return start + row * row_step + column * column_step;
+    }
+  };
+
+  // Views count as symmetric when their angles agree within `tolerance`.
+  Symmetry(const FanBeam& geometry, const Grid& grid, double tolerance);
+
+  int copies() const { return turns_ * (mirror_ ? 2 : 1); }
+  int slices_per_pass() const { return kLanes / copies(); }
+  const std::vector<BaseView>& base_views() const { return base_views_; }
+
+  // A mirrored copy has its detector columns in reverse order.
+  bool mirrored(int copy) const { return copy >= turns_; }
+  // Where each pixel of a copy lies in the image.
+  Layout in_image(int copy) const;
+
+  // Sums the copies in the lanes of `sources` into `slices` images.
+  template <class T>
+  void fold(const Context& context, const std::vector<std::pair<const Lanes<T>*, Layout>>& sources,
+            Index slices, T* images) const;
+
+ private:
+  int size_, turns_ = 1;
+  bool mirror_ = false;
+  std::vector<BaseView> base_views_;
+
+  // Where each pixel of the image lies in a copy that is stored as `storage`.
+  Layout in_copy(int copy, const Layout& storage) const;
+};
+
+// Base views are handled this many at a time, so that memory does not grow with their number.
+constexpr Index kViewChunk = 128;
+
+}  // namespace spectralct
