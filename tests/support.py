@@ -38,7 +38,7 @@ SLABS = {"thickness": {"pmma": [0, 10, 25, 50, 90, 140, 200], "aluminium": [0, 4
 
 
 def write_toml(path, content):
-    from spectralct.io.documents import toml_text
+    from spectralct.formats.toml import toml_text
 
     path.write_text(toml_text(content), "utf-8")
     return path

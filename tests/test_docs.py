@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import spectralct as sct
-from spectralct.io import schema
+from spectralct.descriptions import schema
 from support import run, run_python
 
 ROOT = Path(__file__).parents[1]

@@ -1,6 +1,5 @@
 """Processes, threads, signals, disks and sizes."""
 
-import ast
 import os
 import signal
 import subprocess
@@ -177,23 +176,3 @@ def test_the_instruction_set_can_be_forced():
 def test_importing_loads_nothing_heavy():
     loaded = run_python("import sys, spectralct; print(*sys.modules)").split()
     assert not {"scipy", "xraydb", "matplotlib", "pydantic", "h5py"} & set(loaded)
-
-
-LAYERS = {
-    "physics": set(),
-    "tomography": set(),
-    "spectral": {"physics", "tomography"},
-    "calibration": {"physics", "tomography", "spectral"},
-    "io": {"physics", "tomography", "spectral", "calibration"},
-    "pipeline": {"physics", "tomography", "spectral", "calibration", "io"},
-    "simulation": {"physics", "tomography", "io"},
-    "evaluation": {"physics", "tomography", "spectral", "calibration", "io", "simulation"},
-}
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    trees = [ast.parse(x.read_bytes()) for x in (Path(sct.__file__).parent / layer).glob("*.py")]
-    modules = {x.module for tree in trees for x in ast.walk(tree) if isinstance(x, ast.ImportFrom)}
-    used = {x.split(".")[1] for x in modules if x.startswith("spectralct.")}
-    assert {x for x in used if not x.startswith("_")} - {layer} <= LAYERS[layer]

@@ -24,10 +24,10 @@ from spectralct.tomography.geometry import FanBeam, Grid
 from spectralct.tomography.projection import backproject, project
 
 if TYPE_CHECKING:
+    from spectralct.calibration.files import load_calibration
     from spectralct.evaluation.regions import score_region
     from spectralct.evaluation.reproduce import reproduce
-    from spectralct.io.calibrations import load_calibration
-    from spectralct.io.spectra import read_spectrum
+    from spectralct.physics.spectrum_files import read_spectrum
     from spectralct.pipeline.calibrate import calibrate_cupping, calibrate_slabs
     from spectralct.pipeline.reconstruct import reconstruct
     from spectralct.simulation.phantoms import Ellipse, PixelPhantom, ShapePhantom
@@ -41,9 +41,9 @@ _LATE = {
     "ShapePhantom": "simulation.phantoms",
     "calibrate_cupping": "pipeline.calibrate",
     "calibrate_slabs": "pipeline.calibrate",
-    "load_calibration": "io.calibrations",
+    "load_calibration": "calibration.files",
     "optimal_thresholds": "spectral.thresholds",
-    "read_spectrum": "io.spectra",
+    "read_spectrum": "physics.spectrum_files",
     "reconstruct": "pipeline.reconstruct",
     "reproduce": "evaluation.reproduce",
     "score_region": "evaluation.regions",

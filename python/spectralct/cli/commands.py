@@ -88,7 +88,7 @@ def slabs(
 ) -> None:
     """Measure a photon-counting detector's forward model from slabs."""
     from spectralct.pipeline.calibrate import report_path
-    from spectralct.pipeline.slab_report import error_summary
+    from spectralct.reports.slabs import error_summary
 
     typer.echo(error_summary(sct.calibrate_slabs(slabs, out, progress=True)))
     _wrote(out, report_path(out))

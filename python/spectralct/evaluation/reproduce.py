@@ -11,12 +11,12 @@ from spectralct.evaluation import study as settings
 from spectralct.evaluation.published import SYSTEMS, TABLES
 from spectralct.evaluation.regions import Score
 from spectralct.evaluation.study import Study
-from spectralct.io.atomic import staged
-from spectralct.io.html import Page
-from spectralct.io.tables import csv_text
+from spectralct.formats.atomic import staged
+from spectralct.formats.tables import csv_text
 from spectralct.physics.hounsfield import effective_energy, ideal_hu
 from spectralct.physics.materials import solution
 from spectralct.physics.spectra import Spectrum
+from spectralct.reports.page import Page
 from spectralct.simulation import presets
 from spectralct.spectral.maps import equivalent_energy
 

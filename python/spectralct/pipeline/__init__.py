@@ -1,1 +1,1 @@
-"""From a described scan to files: the steps of `reconstruct` and `calibrate`."""
+"""Whole jobs, from files to files."""

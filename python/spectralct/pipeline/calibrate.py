@@ -13,15 +13,16 @@ from spectralct.calibration.cupping import (
     fit_cupping,
     power_images,
 )
+from spectralct.calibration.files import calibration_bytes
 from spectralct.calibration.slab_fit import fit_slabs
 from spectralct.calibration.slabs import SlabCalibration
-from spectralct.io.atomic import staged
-from spectralct.io.calibrations import calibration_bytes
-from spectralct.io.scans import open_scan, open_slabs
-from spectralct.pipeline.faults import is_truncated
+from spectralct.corrections.truncation import is_truncated
+from spectralct.descriptions.scan import open_scan
+from spectralct.descriptions.slabs import open_slabs
+from spectralct.formats.atomic import staged
 from spectralct.pipeline.loading import Loader
 from spectralct.pipeline.options import PathLike, field_grid
-from spectralct.pipeline.slab_report import bad_elements, write_slab_report
+from spectralct.reports.slabs import bad_elements, write_slab_report
 
 
 def _file(out: PathLike) -> Path:

@@ -11,15 +11,15 @@ from spectralct.calibration.slabs import (
     require_same_elements,
     require_same_layout,
 )
-from spectralct.io.documents import Materials
-from spectralct.io.scanner import Beam
-from spectralct.io.scans import Scan
+from spectralct.corrections.alignment import estimate_offset
+from spectralct.corrections.dead import sampled
+from spectralct.descriptions.materials import Materials
+from spectralct.descriptions.model import Beam
+from spectralct.descriptions.scan import Scan
 from spectralct.physics.materials import MaterialLike
-from spectralct.pipeline.faults import sampled
 from spectralct.pipeline.slices import Slice
 from spectralct.spectral.basis import DEFAULT_BASIS
 from spectralct.spectral.models import CountingModel, IntegratingModel, Model
-from spectralct.tomography.repair import estimate_offset
 
 
 class Loader:

@@ -9,12 +9,12 @@ import numpy as np
 
 from spectralct._errors import InputError, warn
 from spectralct.calibration.cupping import CuppingCalibration
+from spectralct.calibration.files import Calibration, load_calibration
 from spectralct.calibration.slabs import SlabCalibration
-from spectralct.io.calibrations import Calibration, load_calibration
-from spectralct.io.scans import Scan
-from spectralct.io.spectra import read_spectrum, resolve_reference
+from spectralct.descriptions.scan import Scan
 from spectralct.physics.materials import MaterialLike
 from spectralct.physics.spectra import Spectrum
+from spectralct.physics.spectrum_files import read_spectrum, resolve_reference
 from spectralct.pipeline.loading import Loader
 from spectralct.pipeline.slices import Job
 from spectralct.spectral.maps import Map, MapMaker

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._errors import InputError, unknown
-from spectralct.io.volumes import Volume, write_nifti, write_tiff
+from spectralct.export.nifti import write_nifti
+from spectralct.export.tiff import write_tiff
+from spectralct.export.volumes import Volume
 from spectralct.pipeline.loading import Loader
-from spectralct.pipeline.report import windows
 from spectralct.pipeline.slices import Job, Outcome
+from spectralct.reports.reconstruction import windows
 from spectralct.spectral.maps import is_agent
 from spectralct.spectral.models import Model
 
@@ -47,7 +49,7 @@ def convert(
 ) -> None:
     """Write the finished .npy volumes in the other formats."""
     if "dicom" in formats:
-        from spectralct.io.dicom import Acquisition, write_series
+        from spectralct.export.dicom import Acquisition, write_series
 
         model = loader.model
         scan = Acquisition(

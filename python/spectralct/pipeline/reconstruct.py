@@ -8,19 +8,19 @@ from pathlib import Path
 from spectralct._errors import collecting_warnings
 from spectralct._progress import progress_bar
 from spectralct._runtime import context
-from spectralct.io.atomic import staged
-from spectralct.io.calibrations import Calibration
-from spectralct.io.scans import open_scan
-from spectralct.io.volumes import Volume
+from spectralct.calibration.files import Calibration
+from spectralct.descriptions.scan import open_scan
+from spectralct.export.volumes import Volume
+from spectralct.formats.atomic import staged
 from spectralct.physics.materials import MaterialLike
 from spectralct.physics.spectra import Spectrum
 from spectralct.pipeline import outputs
 from spectralct.pipeline.cluster import run_on_cluster
 from spectralct.pipeline.loading import Loader
 from spectralct.pipeline.options import Options, PathLike, items
-from spectralct.pipeline.report import write_report
 from spectralct.pipeline.slices import Job
 from spectralct.pipeline.summary import Summary
+from spectralct.reports.reconstruction import write_report
 from spectralct.tomography.geometry import Grid
 
 

@@ -7,14 +7,16 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError
 from spectralct.calibration.cupping import CuppingCalibration
-from spectralct.pipeline.faults import find_dead_columns, is_truncated, sampled
+from spectralct.corrections.dead import find_dead_columns, sampled
+from spectralct.corrections.gaps import fill_gaps
+from spectralct.corrections.rings import stripes
+from spectralct.corrections.truncation import is_truncated
 from spectralct.spectral.decomposition import Decomposition, Status, chi_squared, decompose
 from spectralct.spectral.images import SpectralImages, unusable_rays
 from spectralct.spectral.maps import Map
 from spectralct.spectral.models import Model
 from spectralct.tomography.fbp import fbp
 from spectralct.tomography.geometry import FanBeam, Grid
-from spectralct.tomography.repair import fill_gaps, stripes
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import warn
-from spectralct.io.scans import Scan
+from spectralct.descriptions.scan import Scan
 from spectralct.pipeline.slices import Outcome
 from spectralct.spectral.decomposition import Status
 

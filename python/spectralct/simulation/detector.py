@@ -6,8 +6,8 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import InputError
-from spectralct.io import schema
-from spectralct.io.scanner import Beam
+from spectralct.descriptions import schema
+from spectralct.descriptions.model import Beam
 from spectralct.physics.pileup import Pileup, cell_thresholds
 
 MOST_PHOTONS = 1e14  # in a reading

@@ -11,13 +11,16 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError, unknown
 from spectralct._progress import progress_bar
-from spectralct.io import schema
-from spectralct.io.arrays import LARGEST_SLICE, NamedArray
-from spectralct.io.atomic import staged
-from spectralct.io.documents import VERSION, Materials, read_document, toml_text
-from spectralct.io.scanner import Beam, BeamReader, fan_beam, read_angles
-from spectralct.io.tables import csv_text
-from spectralct.io.volumes import NpyWriter
+from spectralct.descriptions import schema
+from spectralct.descriptions.arrays import LARGEST_SLICE, NamedArray
+from spectralct.descriptions.documents import VERSION, read_document
+from spectralct.descriptions.geometry import fan_beam, read_angles
+from spectralct.descriptions.materials import Materials
+from spectralct.descriptions.model import Beam, BeamReader
+from spectralct.formats.atomic import staged
+from spectralct.formats.npy import NpyWriter
+from spectralct.formats.tables import csv_text
+from spectralct.formats.toml import toml_text
 from spectralct.physics.dose import absorbed_fraction, dose_per_view
 from spectralct.simulation.detector import Detector
 from spectralct.simulation.phantoms import Ellipse, Phantom, PixelPhantom, ShapePhantom

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from spectralct._checks import Array, frozen_floats
 from spectralct._errors import InputError
+from spectralct.corrections.gaps import fill_gaps
 from spectralct.physics.hounsfield import reference_or_default
 from spectralct.physics.materials import material
 from spectralct.physics.spectra import Spectrum
@@ -17,7 +18,6 @@ from spectralct.spectral.decomposition import Decomposition, Status
 from spectralct.spectral.low_noise import reduce_noise
 from spectralct.tomography.fbp import fbp, fbp_variance, filter_name
 from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch
-from spectralct.tomography.repair import fill_gaps
 
 # A starved ray whose paths, each taken as positive, would attenuate by more than e to this power
 # has found an optimum that no object gives.

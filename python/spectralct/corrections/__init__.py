@@ -1,0 +1,1 @@
+"""From readings to clean counts, and the diagnoses of a scan."""

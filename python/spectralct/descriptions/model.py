@@ -1,0 +1,176 @@
+"""The [model] section, which scan descriptions and study files share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spectralct._checks import Array, energy_axis, frozen_floats
+from spectralct._errors import InputError
+from spectralct.descriptions import schema
+from spectralct.descriptions.arrays import NamedArray
+from spectralct.descriptions.materials import Materials
+from spectralct.physics.bowtie import equalising_bowtie
+from spectralct.physics.materials import transmission
+from spectralct.physics.response import Response, checked_thresholds
+from spectralct.physics.sensors import sensor_response
+from spectralct.physics.spectra import Spectrum, without_soft_tail
+from spectralct.physics.spectrum_files import read_spectrum
+from spectralct.physics.tube import tube_spectrum
+from spectralct.tomography.geometry import FanBeam, ray_distances
+
+_PHYSICAL = ("tube", "spectrum", "filters", "photons", "bowtie")
+_COUNTING = ("sensor", "response", "thresholds")
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """A scanner's spectral model, before a basis is chosen."""
+
+    energies: Array
+    weights: Callable[[int], Array]  # slice -> photons in air [column or 1, bin, energy]
+    varies_by_slice: bool = False
+    integrating: bool = False
+    electronic_noise: float = 0.0
+    has_scale: bool = True  # False if only an air scan can give the number of photons
+    # Of a model in physical terms:
+    photons: Array | None = None  # [column or 1, energy], before the detector
+    response: Response | None = None
+    thresholds: Array | None = None  # [column or 1, threshold]
+
+
+class BeamReader:
+    def __init__(
+        self, folder: Path, geometry: FanBeam, flip: bool, slices: int, materials: Materials
+    ) -> None:
+        self._folder, self._geometry, self._flip = folder, geometry, flip
+        self._slices, self._materials = slices, materials
+
+    def read(self, model: schema.Model, bins: int | None) -> Beam:
+        """With `bins` known, one threshold more than that closes the last bin."""
+        if model.given("energies", "weights"):
+            self._refuse(model, "energies and weights", *_PHYSICAL, *_COUNTING, "channels")
+            return self._from_arrays(model)
+        if model.channels:
+            self._refuse(model, "channels", *_COUNTING)
+            return self._integrating(model)
+        if model.integrating or model.electronic_noise:
+            raise InputError(
+                "an integrating model needs [[model.channels]], or energies and weights"
+            )
+        return self._counting(model, bins)
+
+    def _array(self, spec: schema.ArraySpec, role: str, *layouts: str) -> NamedArray:
+        array = NamedArray(spec, self._folder, role, list(layouts), self._flip)
+        array.require(role, column=self._geometry.columns, slice=self._slices)
+        return array
+
+    @staticmethod
+    def _refuse(model: schema.Model, form: str, *keys: str) -> None:
+        if extra := model.given(*keys):
+            raise InputError(f"a model with {form} takes no {extra[0]}")
+
+    def _from_arrays(self, model: schema.Model) -> Beam:
+        if model.energies is None or model.weights is None:
+            raise InputError("a model of arrays needs both energies and weights")
+        energies = energy_axis(self._array(model.energies, "energies", "energy").read())
+        layouts = ("bin energy", "column bin energy", "slice column bin energy")
+        weights = self._array(model.weights, "weights", *layouts, "column energy")
+        weights.require("weights", energy=len(energies))
+        varies = weights.size("slice") > 1
+        return Beam(energies, weights.read, varies, model.integrating, model.electronic_noise)
+
+    def _source(self, section: schema.Model | schema.Channel) -> Spectrum:
+        section.one_of("tube", "spectrum")
+        if tube := section.tube:
+            return tube_spectrum(tube.kvp, tube.anode_angle_deg, target=tube.target)
+        return read_spectrum(self._folder / str(section.spectrum))
+
+    def _illumination(
+        self, model: schema.Model, source: Spectrum, photons: float | None
+    ) -> tuple[Array, Array]:
+        """The energies, and the photons [column or 1, energy] behind the filters and the bowtie."""
+        spectrum = without_soft_tail(source.filtered(self._materials.amounts(model.filters)))
+        beam = (photons or 1.0) * spectrum.photons[None]
+        if bowtie := model.bowtie:
+            bowtie.one_of("thickness", "water_diameter")
+            substance = self._materials[bowtie.material]
+            if bowtie.thickness is not None:
+                stored = self._array(bowtie.thickness, "the bowtie's thickness", "column").read()
+                thickness = frozen_floats(stored, "the bowtie's thickness")
+                if thickness.min() < 0:
+                    raise InputError("the bowtie's thickness must not be negative")
+            else:
+                distances = ray_distances(self._geometry)
+                diameter = bowtie.water_diameter or 0
+                thickness = equalising_bowtie(spectrum, distances, diameter, substance)
+            beam = beam * np.exp(-np.outer(thickness, substance.mu(spectrum.energies)))
+        return spectrum.energies, beam
+
+    def _response(self, model: schema.Model, energies: Array) -> Response:
+        if model.response is None:
+            sensor = model.sensor or schema.Sensor(material="ideal")
+            settings = sensor.model_dump(exclude={"material"}, exclude_none=True)
+            return sensor_response(sensor.material, energies, **settings)
+        self._refuse(model, "a response", "sensor")
+        section = model.response
+        incident = self._array(section.incident, "incident", "energy").read()
+        recorded = self._array(section.recorded or section.incident, "recorded", "energy").read()
+        matrix = self._array(section.matrix, "the response matrix", "incident recorded").read()
+        response = Response(incident, recorded, matrix)
+        gain = response.recorded - response.incident[:, None]
+        if (
+            response.pulses[gain > 10].sum()
+            > 2 * response.pulses[gain < -10].sum() + 1e-3 * matrix.sum()
+        ):
+            raise InputError(
+                "the response matrix records more energy than comes in: if its rows are the "
+                'recorded energies, give it axes = "recorded incident"'
+            )
+        return response
+
+    def _counting(self, model: schema.Model, bins: int | None) -> Beam:
+        if model.thresholds is None:
+            raise InputError("the model needs thresholds, or channels, or energies and weights")
+        energies, photons = self._illumination(model, self._source(model), model.photons)
+        response = self._response(model, energies)
+        stored = self._array(
+            model.thresholds, "thresholds", "bin", "column bin", "slice column bin"
+        )
+        kept = bins if bins and stored.size("bin") == bins + 1 else None
+        return Beam(
+            energies,
+            lambda i: photons[:, None] * response.bins(stored.read(i), energies)[:, :kept],
+            varies_by_slice=stored.size("slice") > 1,
+            has_scale=model.photons is not None,
+            photons=photons,
+            response=response,
+            thresholds=checked_thresholds(stored.read()),
+        )
+
+    def _integrating(self, model: schema.Model) -> Beam:
+        beams = []
+        for channel in model.channels:
+            source = self._source(channel if channel.given("tube", "spectrum") else model)
+            beams.append(self._illumination(model, source, channel.photons or model.photons))
+        energies = np.unique(np.concatenate([own for own, _ in beams]))
+        spread = np.zeros((len(beams[0][1]), len(beams), len(energies)))
+        for i, (own, photons) in enumerate(beams):
+            spread[:, i, np.searchsorted(energies, own)] = photons
+        weights = spread.copy()
+        for i, channel in enumerate(model.channels):
+            weights[:, i] *= transmission(self._materials.amounts(channel.filters), energies)
+            if channel.absorber is not None:
+                weights[:, i] *= 1 - transmission(
+                    self._materials.amounts(channel.absorber), energies
+                )
+        one_source = not any(x.given("tube", "spectrum", "photons") for x in model.channels)
+        return Beam(
+            energies,
+            lambda _: weights,
+            integrating=True,
+            electronic_noise=model.electronic_noise,
+            has_scale=all(x.photons or model.photons for x in model.channels),
+            photons=spread[:, 0] if one_source else None,
+        )

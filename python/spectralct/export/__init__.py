@@ -1,0 +1,1 @@
+"""Maps as npy, TIFF, NIfTI and DICOM files."""

@@ -1,0 +1,17 @@
+"""A map as an ImageJ TIFF file."""
+
+from spectralct.export.volumes import Volume
+
+
+def write_tiff(volume: Volume) -> None:
+    import tifffile
+
+    tifffile.imwrite(
+        volume.path.with_suffix(".tif"),
+        volume.slices(),
+        shape=volume.shape,
+        dtype="float32",
+        imagej=True,
+        resolution=(1 / volume.grid.pixel,) * 2,
+        metadata={"axes": "ZYX"[-len(volume.shape) :], "unit": "mm", "spacing": volume.spacing},
+    )

@@ -1,0 +1,33 @@
+"""Errors that all the readers word alike."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from spectralct._errors import InputError, unknown
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever goes wrong. The formats' libraries raise all kinds of errors."""
+    try:
+        yield
+    except InputError as error:
+        if str(path) in str(error):
+            raise
+        raise InputError(f"{path}: {error}") from error
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path} cannot be read; it may be truncated or damaged ({reason})"
+        ) from error
+
+
+def choose_key(key: str | None, names: Collection[str]) -> str:
+    if key is None and len(names) == 1:
+        return next(iter(names))
+    if key is None:
+        raise InputError(f"give a key to choose among its variables: {', '.join(list(names)[:20])}")
+    if key not in names:
+        raise unknown("key", key, names)
+    return key

@@ -1,0 +1,156 @@
+"""Tables of numbers as people and spreadsheets save them."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import InputError
+from spectralct.formats.text import read_text
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Not a spreadsheet's error value, such as #N/A or #DIV/0!.
+_COMMENT = re.compile(r"\s*(%|//|#(?!(N/?[AVDB]|[^\s,;]+[!?]|#+)[\s,;|]+[\d.+-]))")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    values: Array  # [row, column]
+    headings: list[str]  # one a column, with any row of units; empty if the file has none
+    preamble: str  # all text above the numbers
+
+
+@dataclass(frozen=True)
+class _Row:
+    line: int
+    cells: list[str]
+
+    @property
+    def numbers(self) -> int:
+        return sum(_NUMBER.fullmatch(cell) is not None for cell in self.cells)
+
+    @property
+    def numeric(self) -> bool:
+        return self.numbers == len(self.cells)
+
+
+def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
+    rows = []
+    for number, line in lines:
+        text = " ".join(line.split()) if delimiter == " " else line
+        try:
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [text]
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(_Row(number, cells))
+    return _without_notes(rows)
+
+
+def _without_notes(rows: list[_Row]) -> list[_Row]:
+    """Drop the columns that hold only words or nothing beside the numbers."""
+    data = [row.cells for row in rows if row.numbers > 1]
+    idle = {i for cells in data for i in range(len(cells))}
+    idle -= {i for cells in data for i, cell in enumerate(cells) if re.match(r"[+-]?[.,]?\d", cell)}
+    if not idle:
+        return rows
+    kept = [_Row(x.line, [cell for i, cell in enumerate(x.cells) if i not in idle]) for x in rows]
+    return [row for row in kept if row.cells]
+
+
+def _numbers(rows: list[_Row], path: Path) -> Array:
+    cells = [(row.line, cell) for row in rows for cell in row.cells]
+    commas = [entry for entry in cells if "," in entry[1]]
+    grouped_points = any("." in cell and _GROUPED.fullmatch(cell) for _, cell in cells)
+    if commas and (grouped_points or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
+        raise InputError(
+            f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} may be a decimal mark or "
+            "a thousands separator; save the numbers with one decimal mark and no separators"
+        )
+    values = np.array(
+        [float(cell.lower().replace(",", ".").replace("d", "e")) for _, cell in cells]
+    )
+    if not np.isfinite(values).all():
+        line, cell = cells[np.isfinite(values).argmin()]
+        raise InputError(f"{path}, line {line}: {cell} is too large")
+    return values.reshape(len(rows), -1)
+
+
+def _refuse(row: _Row, width: int, path: Path) -> InputError:
+    text = next((cell for cell in row.cells if not _NUMBER.fullmatch(cell)), None)
+    if text is None:
+        problem = f"has {len(row.cells)} values where other rows have {width}"
+    else:
+        problem = f"has {text[:40]!r} where a number should be" if text else "has an empty cell"
+    return InputError(f"{path}, line {row.line} {problem}")
+
+
+def _headings(above: list[_Row], width: int) -> list[str]:
+    """The last row of the table's width, joined to the one before it if it holds only units."""
+    rows = [row.cells for row in above if len(row.cells) == width]
+    units = re.compile(r"[(\[].*[)\]]|[mcuµ]?m|[km]?ev|-?", re.IGNORECASE)
+    if len(rows) > 1 and all(units.fullmatch(cell) for cell in rows[-1]):
+        return [f"{name} {unit}".strip(" -") for name, unit in zip(*rows[-2:], strict=True)]
+    return rows[-1] if rows else []
+
+
+def read_table(path: Path) -> Table:
+    text = (
+        unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").replace("\u200b", "")
+    )
+    everything = list(enumerate(text.split("\n"), start=1))
+    lines = [(i, x) for i, x in everything if x.strip() and not _COMMENT.match(x)]
+    delimiter = max(
+        "\t;,| ", key=lambda d: sum(x.numbers for x in _split(lines[-200:], d) if x.numeric)
+    )
+    rows = _split(lines, delimiter)
+    widths = Counter(len(row.cells) for row in rows if row.numeric)
+    if not widths:
+        if partly := [row for row in rows if row.numbers]:
+            raise _refuse(partly[-1], 0, path)
+        raise InputError(f"{path} holds no rows of numbers")
+    width = max(widths, key=lambda size: (widths[size], size))
+    first = next(i for i, row in enumerate(rows) if row.numeric and len(row.cells) == width)
+    above, body = rows[:first], rows[first:]
+
+    if width == 2 and above and len(above[-1].cells) == 1 and above[-1].cells[0].isdecimal():
+        # XCIST: the number of rows, the rows, and perhaps the anode angle.
+        body = body[:-1] if body[-1].numeric and len(body[-1].cells) == 1 else body
+        if (stated := above.pop().cells[0]) != str(len(body)):
+            raise InputError(f"{path} announces {stated} rows, but has {len(body)}")
+    damaged = [x for x in above[-1:] if x.numeric or (x.numbers and len(x.cells) == width)]
+    for row in damaged + body:
+        if not row.numeric or len(row.cells) != width:
+            raise _refuse(row, width, path)
+
+    preamble = everything[: body[0].line - 1]
+    # np.savetxt writes the heading as a comment.
+    commented = [(i, x.lstrip("#% ")) for i, x in preamble if _COMMENT.match(x)]
+    headings = _headings(above, width) or _headings(_split(commented[-1:], delimiter), width)
+    values = _numbers(body, path)
+    if width > 1 and headings[:1] == [""]:  # a column of row numbers
+        values, headings = values[:, 1:], headings[1:]
+    return Table(values, headings, "\n".join(line for _, line in preamble))
+
+
+def csv_text(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: object) -> object:
+        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (headings, *rows))
+    return text.getvalue()

@@ -1,1 +1,0 @@
-"""Reading descriptions, arrays and tables; writing images."""
