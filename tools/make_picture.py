@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralct.evaluation.study import GRID, Study
-from spectralct.reports.page import panels, show_image
+from spectralct.reports.charts import panels, show_image
 
 TITLES = {
     "conventional": "Conventional scanner",

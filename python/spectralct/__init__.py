@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from spectralct.evaluation.reproduce import reproduce
     from spectralct.physics.spectrum_files import read_spectrum
     from spectralct.pipeline.calibrate import calibrate_cupping, calibrate_slabs
+    from spectralct.pipeline.opening import open_scan
     from spectralct.pipeline.reconstruct import reconstruct
     from spectralct.simulation.phantoms import Ellipse, PixelPhantom, ShapePhantom
     from spectralct.simulation.study import simulate
@@ -42,6 +43,7 @@ _LATE = {
     "calibrate_cupping": "pipeline.calibrate",
     "calibrate_slabs": "pipeline.calibrate",
     "load_calibration": "calibration.files",
+    "open_scan": "pipeline.opening",
     "optimal_thresholds": "spectral.thresholds",
     "read_spectrum": "physics.spectrum_files",
     "reconstruct": "pipeline.reconstruct",
@@ -79,6 +81,7 @@ __all__ = [
     "load_calibration",
     "material",
     "mixture",
+    "open_scan",
     "optimal_thresholds",
     "project",
     "read_spectrum",

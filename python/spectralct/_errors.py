@@ -3,7 +3,7 @@
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
@@ -37,6 +37,11 @@ def warn(message: str) -> None:
             return
         messages.append(message)
     warnings.warn(message, ScanWarning, stacklevel=3)
+
+
+def listing(values: Sequence[object], most: int = 20) -> str:
+    rest = f" and {len(values) - most} more" if len(values) > most else ""
+    return ", ".join(map(str, values[:most])) + rest
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

@@ -105,22 +105,20 @@ WRITERS = [
 
 def load(folder, spec, axes=AXES):
     stated = ArraySpec.model_validate(spec | {"axes": " ".join(axes)})
-    array = NamedArray(stated, folder, "counts", ["view column", " ".join(AXES)])
-    return np.array([array.read(i) for i in range(array.size("slice"))])
+    array = NamedArray(stated, folder, "counts", ["view column", "row view column bin"])
+    return np.concatenate([array.read(row=slice(i, i + 1)) for i in range(array.size("row"))])
 
 
 @pytest.mark.parametrize("dtype", ["<f4", ">f4"])
 @pytest.mark.parametrize("write", WRITERS)
-def test_every_format_in_every_axis_order(tmp_path, monkeypatch, write, dtype):
-    monkeypatch.setattr("spectralct.descriptions.arrays.CACHED_BYTES", 2 * VALUES[0].nbytes)
+def test_every_format_in_every_axis_order(tmp_path, write, dtype):
     for i, order in enumerate(permutations(range(4))):
         (folder := tmp_path / str(i)).mkdir()
         spec = write(folder, VALUES.transpose(order).astype(dtype))
         assert_array_equal(load(folder, spec, [AXES[x] for x in order]), VALUES)
 
 
-def test_long_runs_of_a_middle_axis(tmp_path, monkeypatch):
-    monkeypatch.setattr("spectralct.descriptions.arrays.CACHED_BYTES", 1)
+def test_long_runs_of_a_middle_axis(tmp_path):
     values = np.random.default_rng(0).random((4, 3, 5000))
     stacked = load(tmp_path, npy(tmp_path, values), ["view", "slice", "column"])
     assert_array_equal(stacked[..., 0], values.swapaxes(0, 1))
@@ -198,3 +196,32 @@ def test_nothing_is_unpickled(tmp_path, write):
 def test_wrong_descriptions(tmp_path, write, changes, message):
     with pytest.raises(sct.InputError, match=message):
         load(tmp_path, write(tmp_path, VALUES) | changes)
+
+
+@pytest.mark.parametrize("write", [npy, npz, hdf5, matlab_73])
+@given(st.permutations(range(4)), st.randoms())
+def test_any_box_of_a_large_array(tmp_path_factory, write, order, random):
+    """Small pages and portions make this array behave like one of gigabytes."""
+    folder, names = tmp_path_factory.mktemp("box"), ["row", "view", "column", "bin"]
+    spec = write(folder, VALUES.transpose(order)) | {"axes": " ".join(names[i] for i in order)}
+    with pytest.MonkeyPatch.context() as patch:
+        for name, size in {"stored.PAGE": 16, "stored.BLOCK": 400, "mosaic.BLOCK": 400}.items():
+            patch.setattr(f"spectralct.formats.{name}", size)
+        array = NamedArray(ArraySpec(**spec), folder, "counts", [" ".join(names)], ["row"])
+        for _ in range(4):
+            rows, views = (slice(*sorted(random.sample(range(n + 1), 2))) for n in (3, 6))
+            assert_array_equal(array.read(row=rows, view=views), VALUES[::-1][rows, views])
+
+
+def test_frames_in_chunks_are_unpacked_about_once(tmp_path, monkeypatch):
+    values = np.random.default_rng(0).integers(0, 99, (20, 40, 30), "u2")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("counts", data=values, chunks=(1, 40, 30), compression="gzip")
+    frames, read = [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(
+        h5py.Dataset, "__getitem__", lambda x, box: frames.extend(got := read(x, box)) or got
+    )
+    array = NamedArray(ArraySpec(file="a.h5"), tmp_path, "counts", ["view row column"])
+    rows = [array.read(row=slice(i, i + 1)) for i in range(40)]
+    assert_array_equal(np.concatenate(rows, 1), values)
+    assert len(frames) == 20

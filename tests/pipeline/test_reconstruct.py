@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spectralct as sct
 from spectralct.descriptions import schema
-from spectralct.descriptions.scan import open_scan
+from spectralct.descriptions.scan import read_scan
 from support import (
     GRID,
     STUDY,
@@ -265,7 +265,7 @@ def test_any_study_gives_a_scan_or_an_error(tmp_path_factory, data, value):
     folder = tmp_path_factory.mktemp("study")
     study = edit(write_toml(folder / "study.toml", STUDY), **{section: {key: value}})
     try:
-        outcome = np.isfinite(open_scan(sct.simulate(study, folder)).readings.read(0)).all()
+        outcome = np.isfinite(read_scan(sct.simulate(study, folder)).data.read(slice(0, 1))).all()
     except sct.InputError as error:
         outcome = "\n" not in str(error)
     assert outcome

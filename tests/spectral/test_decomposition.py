@@ -106,7 +106,7 @@ def test_each_column_has_its_own_spectrum(simd):
     truth = random_paths(2 * 30 * 21, 2, share=0.5).reshape(2, 30, 21, 2)
     counts = RNG(0).poisson(oracles.means(truth, columns, attenuation))
     paths = sct.decompose(counts, model).paths
-    assert all(0 < nodes < 25 for nodes in model._engine(None).fast_features())
+    assert all(0 < nodes < 25 for nodes in model.engine(None).fast_features())
     for j in (0, 7, 20):
         alone = sct.decompose(
             counts[:, :, j], sct.CountingModel(energies, columns[j]), solver="barrier"
@@ -123,7 +123,7 @@ def test_sixteen_bins_and_a_basis_with_negative_values():
     )
     counts = np.exp(-100 * water - 10 * bone) @ model.weights.T
     paths = sct.decompose(counts, model).paths
-    assert_allclose(paths @ model._basis.attenuation, 100 * water + 10 * bone, rtol=1e-4)
+    assert_allclose(paths @ model.basis.attenuation, 100 * water + 10 * bone, rtol=1e-4)
 
 
 @pytest.mark.parametrize("constrained", [True, False])

@@ -1,12 +1,14 @@
 """The commands and their flags."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import spectralct as sct
+from spectralct.cli.flags import with_flags
+from spectralct.pipeline.options import Options
 
 app = typer.Typer(
     help="Synthetic Hounsfield units and spectral maps from photon-counting CT.",
@@ -95,73 +97,10 @@ def slabs(
 
 
 @app.command()
-def reconstruct(
-    scan: Scan,
-    out: Folder,
-    size: Annotated[int, Option(metavar="N", help="Pixels along a side.")] = 512,
-    pixel: Annotated[
-        float | None, Option(metavar="MM", help="Default: the image spans the field of view.")
-    ] = None,
-    filter: Annotated[
-        str, Option(metavar="NAME", help="ramp, shepp-logan, cosine or hann.")
-    ] = "cosine",
-    basis: Annotated[
-        str | None, Option(metavar="LIST", help="2 to 4 materials. Default: water,cortical_bone.")
-    ] = None,
-    reference: Annotated[
-        str | None,
-        Option(
-            metavar="SPECTRUM",
-            help="The scanner to mimic: a file, or a tube. "
-            "Default: '120 kVp, 7 deg, 3 mm Al, 0.5 mm Cu'.",
-        ),
-    ] = None,
-    calibration: Annotated[Path | None, Option(metavar="FILE", help="From `calibrate`.")] = None,
-    maps: Annotated[
-        str | None,
-        Option(
-            metavar="LIST",
-            help="Of shu, shu:KVP, shu:FILE, vmi:KEV, vnc, electron_density, zeff, basis, and "
-            "basis materials such as iodine. Default: shu.",
-        ),
-    ] = None,
-    low_noise: Annotated[bool, Option("--low-noise", help="Smooth the spectral noise.")] = False,
-    noise_maps: Annotated[
-        bool, Option("--noise-maps", help="Predict each linear map's noise.")
-    ] = False,
-    unconstrained: Annotated[
-        bool, Option("--unconstrained", help="Allow rays a negative attenuation.")
-    ] = False,
-    suppress_rings: Annotated[
-        bool, Option("--suppress-rings", help="Remove stripes from the sinograms.")
-    ] = False,
-    format: Annotated[str, Option(metavar="LIST", help="Of npy, tiff, nifti and dicom.")] = "npy",
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster.")
-    ] = None,
-    threads: Threads = None,
-) -> None:
+@with_flags(Options)
+def reconstruct(scan: Scan, out: Folder, **options: Any) -> None:
     """Reconstruct a scan: one file for each map, and report.html."""
-    result = sct.reconstruct(
-        scan,
-        out,
-        size=size,
-        pixel=pixel,
-        filter=filter,
-        basis=basis,
-        reference=reference,
-        calibration=calibration,
-        maps=maps,
-        low_noise=low_noise,
-        noise_maps=noise_maps,
-        constrained=not unconstrained,
-        suppress_rings=suppress_rings,
-        format=format,
-        scheduler=scheduler,
-        threads=threads,
-        progress=True,
-    )
-    _wrote(*result.files)
+    _wrote(*sct.reconstruct(scan, out, progress=True, **options).files)
 
 
 @app.command()

@@ -15,3 +15,13 @@ def stripes(sinogram: Array) -> Array:
     # A median passes a steep profile unchanged, stripes and all, so the slope is removed first.
     rest = np.r_[0, np.cumsum(steps - median_filter(steps, 9, mode="nearest"))]
     return np.asarray(rest - median_filter(rest, 9, mode="nearest"))
+
+
+def path_stripes(paths: Array, scale: Array) -> Array:
+    """[material, column], from paths [material, view, column] and each one's typical attenuation.
+
+    The materials' stripes nearly cancel in the total attenuation, so it is treated alone.
+    """
+    mixing = np.diag(scale)
+    mixing[0] = scale
+    return np.linalg.solve(mixing, [stripes(np.tensordot(row, paths, 1)) for row in mixing])

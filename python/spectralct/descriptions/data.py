@@ -5,75 +5,62 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._checks import Array
-from spectralct._errors import InputError, warn
+from spectralct._errors import InputError
+from spectralct.corrections.bins import as_bins
 from spectralct.descriptions import schema
 from spectralct.descriptions.arrays import NamedArray
 
-_AIR_LAYOUTS = ["column bin", "column", "bin", "slice column bin", "slice view column bin"]
+_AIR_LAYOUTS = ["column bin", "column", "bin", "row column bin", "row view column bin"]
 
 
-class Readings:
+class ScanData:
     """The [data] section, whose first axis is "view" or "slab"."""
 
     def __init__(self, description: schema.ScanDescription, folder: Path, first: str) -> None:
-        data, flip = description.data, description.geometry.flip_columns
+        data, flipped = description.data, description.geometry.flipped
         self.kind = data.one_of("counts", "line_integrals")
-        self._cumulative = data.cumulative
+        self._cumulative, self._first = data.cumulative, first
         self._signed = self.kind == "line_integrals" or bool(
             description.model and (description.model.integrating or description.model.channels)
         )
         if self._cumulative and self._signed:
             raise InputError("only photon counts can be cumulative")
-        layouts = [f"{first} column bin", f"{first} column", f"slice {first} column bin"]
-        self.array = NamedArray(getattr(data, self.kind), folder, self.kind, layouts, flip)
-        self.slices, self.columns, self.bins = map(self.array.size, ("slice", "column", "bin"))
+        layouts = [f"{first} column bin", f"{first} column", f"row {first} column bin"]
+        order = f"{first} row column bin"
+        self.array = NamedArray(
+            getattr(data, self.kind), folder, self.kind, layouts, flipped, order
+        )
+        self.views, self.rows, self.columns, self.bins = map(self.array.size, order.split())
         self._air = None
         if data.air is not None:
             layouts = [x for x in _AIR_LAYOUTS if x != ("column" if self.bins > 1 else "bin")]
-            self._air = NamedArray(data.air, folder, "air", layouts, flip)
-            self._air.require("air", slice=self.slices, column=self.columns, bin=self.bins)
+            self._air = NamedArray(data.air, folder, "air", layouts, flipped, "view row column bin")
+            self._air.require("air", row=self.rows, column=self.columns, bin=self.bins)
         if outside := [x for x in data.dead_columns if not 0 <= x < self.columns]:
             raise InputError(f"dead column {outside[0]} is not among 0 to {self.columns - 1}")
-        self.dead = np.isin(np.arange(self.columns), data.dead_columns)[:: -1 if flip else 1]
+        dead = np.isin(np.arange(self.columns), data.dead_columns)
+        self.dead = dead[::-1] if "column" in flipped else dead
 
     @property
     def has_air(self) -> bool:
         return self._air is not None
 
     @property
-    def air_varies_by_slice(self) -> bool:
-        return self._air is not None and self._air.size("slice") > 1
+    def air_varies_by_row(self) -> bool:
+        return self._air is not None and self._air.size("row") > 1
 
-    def read(self, index: int) -> Array:
-        """[view or slab, column, bin], in bins even if stored above thresholds."""
-        values = self.array.read(index)
-        return values if self._signed else self._as_bins(values, "counts", index)
+    def read(self, rows: slice, views: slice | None = None) -> Array:
+        """[view or slab, row, column, bin], in bins even if stored above thresholds."""
+        views = views or slice(0, self.views)
+        values = self.array.read(row=rows, **{self._first: views})
+        if self._signed:
+            return values
+        return as_bins(values, self._cumulative, "counts", (views.start, rows.start))
 
-    def air(self, index: int) -> Array | None:
-        """[column, bin], the mean of its views."""
+    def air(self, rows: slice) -> Array | None:
+        """[row or 1, column, bin], the mean of its views."""
         if self._air is None:
             return None
-        values = self._as_bins(self._air.read(index), "air", index).mean(axis=0, dtype=float)
-        return np.broadcast_to(values, (self.columns, self.bins))
-
-    def _as_bins(self, counts: Array, role: str, index: int) -> Array:
-        if (negative := counts < 0).any():
-            at = tuple(np.argwhere(negative)[0].tolist())
-            raise InputError(
-                f"negative counts: {role} holds {counts[at]:g} in slice {index} at (view, column, "
-                f"bin) = {at}. Check dtype and byte order; logarithms go under line_integrals"
-            )
-        if not self._cumulative:
-            return counts
-        bins = -np.diff(counts.astype(float), append=0)
-        # Each threshold has its own counter, so a few readings can cross.
-        if (crossed := np.mean(bins < 0)) > 0.01:
-            raise InputError(
-                f"{role} is marked cumulative, but {crossed:.0%} of it rises from one threshold to "
-                "the next, which would give negative counts"
-            )
-        if crossed:
-            warn(
-                f"some cumulative values of {role} rise with the threshold; those bins are set to 0"
-            )
-        return np.maximum(bins, 0)
+        stored = as_bins(self._air.read(row=rows), self._cumulative, "air", (0, rows.start))
+        values = stored.mean(axis=0, dtype=float)
+        return np.broadcast_to(values, (len(values), self.columns, self.bins))

@@ -29,8 +29,8 @@ class Beam:
     """A scanner's spectral model, before a basis is chosen."""
 
     energies: Array
-    weights: Callable[[int], Array]  # slice -> photons in air [column or 1, bin, energy]
-    varies_by_slice: bool = False
+    weights: Callable[[slice], Array]  # rows -> photons in air [row or 1, column or 1, bin, energy]
+    varies_by_row: bool = False
     integrating: bool = False
     electronic_noise: float = 0.0
     has_scale: bool = True  # False if only an air scan can give the number of photons
@@ -42,10 +42,10 @@ class Beam:
 
 class BeamReader:
     def __init__(
-        self, folder: Path, geometry: FanBeam, flip: bool, slices: int, materials: Materials
+        self, folder: Path, geometry: FanBeam, flipped: list[str], rows: int, materials: Materials
     ) -> None:
-        self._folder, self._geometry, self._flip = folder, geometry, flip
-        self._slices, self._materials = slices, materials
+        self._folder, self._geometry, self._flipped = folder, geometry, flipped
+        self._rows, self._materials = rows, materials
 
     def read(self, model: schema.Model, bins: int | None) -> Beam:
         """With `bins` known, one threshold more than that closes the last bin."""
@@ -62,8 +62,8 @@ class BeamReader:
         return self._counting(model, bins)
 
     def _array(self, spec: schema.ArraySpec, role: str, *layouts: str) -> NamedArray:
-        array = NamedArray(spec, self._folder, role, list(layouts), self._flip)
-        array.require(role, column=self._geometry.columns, slice=self._slices)
+        array = NamedArray(spec, self._folder, role, list(layouts), self._flipped)
+        array.require(role, column=self._geometry.columns, row=self._rows)
         return array
 
     @staticmethod
@@ -75,11 +75,17 @@ class BeamReader:
         if model.energies is None or model.weights is None:
             raise InputError("a model of arrays needs both energies and weights")
         energies = energy_axis(self._array(model.energies, "energies", "energy").read())
-        layouts = ("bin energy", "column bin energy", "slice column bin energy")
+        layouts = ("bin energy", "column bin energy", "row column bin energy")
         weights = self._array(model.weights, "weights", *layouts, "column energy")
         weights.require("weights", energy=len(energies))
-        varies = weights.size("slice") > 1
-        return Beam(energies, weights.read, varies, model.integrating, model.electronic_noise)
+        varies = weights.size("row") > 1
+        return Beam(
+            energies,
+            lambda rows: weights.read(row=rows),
+            varies,
+            model.integrating,
+            model.electronic_noise,
+        )
 
     def _source(self, section: schema.Model | schema.Channel) -> Spectrum:
         section.one_of("tube", "spectrum")
@@ -135,18 +141,21 @@ class BeamReader:
             raise InputError("the model needs thresholds, or channels, or energies and weights")
         energies, photons = self._illumination(model, self._source(model), model.photons)
         response = self._response(model, energies)
-        stored = self._array(
-            model.thresholds, "thresholds", "bin", "column bin", "slice column bin"
-        )
+        stored = self._array(model.thresholds, "thresholds", "bin", "column bin", "row column bin")
         kept = bins if bins and stored.size("bin") == bins + 1 else None
+
+        def weights(rows: slice) -> Array:
+            bins = np.array([response.bins(x, energies) for x in stored.read(row=rows)])
+            return photons[:, None] * bins[:, :, :kept]
+
         return Beam(
             energies,
-            lambda i: photons[:, None] * response.bins(stored.read(i), energies)[:, :kept],
-            varies_by_slice=stored.size("slice") > 1,
+            weights,
+            varies_by_row=stored.size("row") > 1,
             has_scale=model.photons is not None,
             photons=photons,
             response=response,
-            thresholds=checked_thresholds(stored.read()),
+            thresholds=checked_thresholds(stored.read(row=slice(0, 1))[0]),
         )
 
     def _integrating(self, model: schema.Model) -> Beam:
@@ -168,7 +177,7 @@ class BeamReader:
         one_source = not any(x.given("tube", "spectrum", "photons") for x in model.channels)
         return Beam(
             energies,
-            lambda _: weights,
+            lambda _: weights[None],
             integrating=True,
             electronic_noise=model.electronic_noise,
             has_scale=all(x.photons or model.photons for x in model.channels),

@@ -9,7 +9,7 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError, warn
 from spectralct.descriptions import schema
-from spectralct.descriptions.data import Readings
+from spectralct.descriptions.data import ScanData
 from spectralct.descriptions.documents import read_document
 from spectralct.descriptions.geometry import fan_beam, read_angles
 from spectralct.descriptions.materials import Materials
@@ -22,16 +22,16 @@ class Scan:
     path: Path
     description: schema.ScanDescription
     geometry: FanBeam
-    readings: Readings
+    data: ScanData
 
     @property
     def title(self) -> str:
         return self.description.title or self.path.name
 
     @property
-    def middle(self) -> int:
-        """The slice that stands for all."""
-        return self.readings.slices // 2
+    def middle(self) -> slice:
+        """The detector row that stands for all."""
+        return slice(self.data.rows // 2, self.data.rows // 2 + 1)
 
     @property
     def slice_spacing(self) -> float:
@@ -46,26 +46,24 @@ class Scan:
         description = self.description
         if description.model is None:
             return None
-        flip, slices = description.geometry.flip_columns, self.readings.slices
-        reader = BeamReader(self.path.parent, geometry, flip, slices, Materials(description))
-        return reader.read(description.model, self.readings.bins)
+        flipped, rows = description.geometry.flipped, self.data.rows
+        reader = BeamReader(self.path.parent, geometry, flipped, rows, Materials(description))
+        return reader.read(description.model, self.data.bins)
 
 
-def open_scan(path: str | os.PathLike[str]) -> Scan:
+def read_scan(path: str | os.PathLike[str]) -> Scan:
     path = Path(path)
     description = read_document(path, schema.ScanDescription)
     if description.slabs:
         raise InputError(f"{path} describes slabs: run `spectralct calibrate slabs` on it")
-    readings = Readings(description, path.parent, "view")
-    angles = read_angles(description.geometry, path.parent, readings.array.size("view"))
+    data = ScanData(description, path.parent, "view")
+    angles = read_angles(description.geometry, path.parent, data.array.size("view"))
     step = abs(description.geometry.angle_step_deg or 0)
-    turns = [abs(step * count - 360) < 1.01 * step for count in (len(angles), readings.columns)]
+    turns = [abs(step * count - 360) < 1.01 * step for count in (len(angles), data.columns)]
     if turns == [False, True]:
         warn(
-            f"the {len(angles)} views do not make a turn, but the {readings.columns} columns "
+            f"the {len(angles)} views do not make a turn, but the {data.columns} columns "
             "would: are the view and column axes swapped? "
             "A MATLAB file has the order that MATLAB shows"
         )
-    return Scan(
-        path, description, fan_beam(description.geometry, readings.columns, angles), readings
-    )
+    return Scan(path, description, fan_beam(description.geometry, data.columns, angles), data)

@@ -72,6 +72,11 @@ class Geometry(Section):
     angles_deg: ArraySpec | None = None
     slice_spacing: Positive | None = None
 
+    @property
+    def flipped(self) -> list[str]:
+        """The axes that are reversed in every array."""
+        return ["column"] * self.flip_columns
+
 
 class Data(Section):
     counts: ArraySpec | None = None

@@ -9,7 +9,7 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError
 from spectralct.descriptions import schema
-from spectralct.descriptions.data import Readings
+from spectralct.descriptions.data import ScanData
 from spectralct.descriptions.documents import read_document
 from spectralct.descriptions.geometry import fan_beam
 from spectralct.descriptions.materials import Materials
@@ -21,14 +21,14 @@ _UNIT = re.compile(r"(.+?)[\s_/,]*(?:\bin )?[(\[]?(?<![a-z])(mm|cm|μm|um)[)\]]?
 _MILLIMETRES = {"mm": 1, "cm": 10, "μm": 1e-3, "um": 1e-3}
 
 
-def open_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...], Array, float]:
-    """The slab readings, the materials, thicknesses [slab, material], and readings in each."""
+def read_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...], Array, float]:
+    """The slab scans, the materials, thicknesses [slab, material], and readings in each."""
     path = Path(path)
     description = read_document(path, schema.ScanDescription)
     if description.slabs is None:
         raise InputError(f"{path} has no [slabs] section")
-    readings = Readings(description, path.parent, "slab")
-    if readings.kind != "counts":
+    data = ScanData(description, path.parent, "slab")
+    if data.kind != "counts":
         raise InputError("a slab calibration needs counts, not line integrals")
     table_path = path.parent / description.slabs.thickness
     table, known = read_table(table_path), Materials(description)
@@ -39,12 +39,12 @@ def open_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...]
         materials = tuple(known[name.removeprefix("'")] for name, _ in parts)
     except InputError as error:
         raise InputError(f"{table_path}: {error}") from None
-    if len(table.values) != readings.array.size("slab"):
+    if len(table.values) != data.array.size("slab"):
         raise InputError(
             f"{table_path} lists {len(table.values)} slabs, but the counts have "
-            f"{readings.array.size('slab')}"
+            f"{data.array.size('slab')}"
         )
-    geometry = fan_beam(description.geometry, readings.columns, np.zeros(1))
+    geometry = fan_beam(description.geometry, data.columns, np.zeros(1))
     thicknesses = table.values * [_MILLIMETRES[unit.lower()] for _, unit in parts]
-    scan = Scan(path, description, geometry, readings)
+    scan = Scan(path, description, geometry, data)
     return scan, materials, thicknesses, description.slabs.readings

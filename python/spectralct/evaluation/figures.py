@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from spectralct.evaluation.published import SYSTEMS, TABLES
 from spectralct.evaluation.study import GRID, Study
 from spectralct.physics.materials import material
-from spectralct.reports.page import panels, show_image
+from spectralct.reports.charts import panels, show_image
 from spectralct.spectral.basis import DEFAULT_BASIS
 
 NARROW, WIDE = (-100, 100), (-800, 800)

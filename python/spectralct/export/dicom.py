@@ -231,13 +231,11 @@ def _series(volume: Volume, scan: Acquisition, number: int, window: tuple[float,
     return image
 
 
-def write_series(
-    volume: Volume, scan: Acquisition, number: int, window: tuple[float, float]
-) -> None:
+def write_series(volume: Volume, scan: Acquisition, number: int) -> None:
     """One file a slice, under dicom/<map>/ beside the volume."""
     folder = volume.path.parent / "dicom" / volume.map.name
     folder.mkdir(parents=True)
-    image = _series(volume, scan, number, window)
+    image = _series(volume, scan, number, volume.windows()[0])
     for index, values in enumerate(volume.slices()):
         image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = generate_uid()
         image.InstanceNumber = index + 1

@@ -11,6 +11,8 @@ from spectralct.formats.opening import open_array
 from spectralct.spectral.maps import Map
 from spectralct.tomography.geometry import Grid
 
+_SOFT_TISSUE = (-150.0, 150.0)
+
 
 class Volume(NpyWriter):
     """One map's slices. A scan without a slice axis gives a 2-D array."""
@@ -24,15 +26,29 @@ class Volume(NpyWriter):
         self.largest = 0.0  # in size
 
     def append(self, values: Array) -> None:
-        self.largest = max(self.largest, float(np.abs(values).max()))
+        self.largest = max(self.largest, float(values.max()), -float(values.min()))
         super().append(values)
 
-    def slices(self) -> Iterator[Array]:
+    def slices(self, first: int = 0) -> Iterator[Array]:
         source = open_array(self.path)
         if len(self.shape) == 2:
-            yield source.read(0, 0, self.grid.size)
+            yield source.read(source.whole)
         else:
-            yield from (source.read(0, i, i + 1)[0] for i in range(self.count))
+            yield from (
+                source.read((slice(i, i + 1), *source.whole[1:]))[0]
+                for i in range(first, self.count)
+            )
+
+    def middle(self) -> Array:
+        """The slice that stands for all."""
+        return next(self.slices(self.count // 2))
+
+    def windows(self) -> list[tuple[float, float]]:
+        """Display ranges, the most useful first."""
+        low, high = np.percentile(self.middle(), [0.5, 99.9]).tolist()
+        if self.map.unit == "HU" and not self.map.is_noise:
+            return [_SOFT_TISSUE, (-1000.0, max(round(high, -2), 500))]
+        return [(5.0, max(high, 10)) if self.map.kind == "zeff" else (low, max(high, low + 1e-6))]
 
     def position(self, index: int) -> tuple[float, float, float]:
         """Of a slice's first pixel, in DICOM's patient axes: left is x, and posterior is -y."""

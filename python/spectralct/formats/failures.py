@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from spectralct._errors import InputError, unknown
+from spectralct.formats.scratch import ScratchError
 
 
 @contextmanager
@@ -12,6 +13,8 @@ def reading(path: Path) -> Iterator[None]:
     """Name the file in whatever goes wrong. The formats' libraries raise all kinds of errors."""
     try:
         yield
+    except (ScratchError, MemoryError):
+        raise
     except InputError as error:
         if str(path) in str(error):
             raise

@@ -5,10 +5,10 @@ from typing import Any
 
 from spectralct._errors import InputError
 from spectralct.formats.failures import choose_key
-from spectralct.formats.stored import Indexed, Source
+from spectralct.formats.stored import Indexed, StoredArray
 
 
-def open_hdf5(path: Path, key: str | None) -> Source:
+def open_hdf5(path: Path, key: str | None) -> StoredArray:
     import h5py
 
     file = h5py.File(path, "r")

@@ -9,13 +9,13 @@ from spectralct._errors import InputError
 from spectralct.formats.failures import choose_key
 from spectralct.formats.hdf5 import open_hdf5
 from spectralct.formats.matlab_tags import require_sound_tags
-from spectralct.formats.stored import Indexed, Reversed, Source
+from spectralct.formats.stored import Indexed, Reversed, StoredArray
 from spectralct.formats.text import file_size
 
 LARGEST_OLD_MATLAB = 512 << 20  # bytes; such a file cannot be read in parts
 
 
-def open_matlab(path: Path, key: str | None) -> Source:
+def open_matlab(path: Path, key: str | None) -> StoredArray:
     import h5py
     from scipy import io
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._errors import InputError, unknown
-from spectralct.formats.stored import BLOCK, Packed, Raw, Source
+from spectralct.formats.stored import BLOCK, Packed, Raw, StoredArray
 from spectralct.formats.text import file_size
 
 _TYPES = {
@@ -52,7 +52,7 @@ def _inflate(path: Path, skip: int) -> Generator[bytes]:
             yield block
 
 
-def open_metaimage(path: Path) -> Source:
+def open_metaimage(path: Path) -> StoredArray:
     """The axes are DimSize reversed, slowest first, and then the channels."""
     fields, skip = _header(path)
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct.formats.failures import choose_key
-from spectralct.formats.stored import BLOCK, Packed, Raw, Reversed, Source
+from spectralct.formats.stored import BLOCK, Packed, Raw, Reversed, StoredArray
 
 
-def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], Any, Callable[[Source], Source]]:
+def _npy_header(
+    file: IO[bytes],
+) -> tuple[tuple[int, ...], Any, Callable[[StoredArray], StoredArray]]:
     """The shape in C order, the dtype, and what restores the axes' order."""
     formats = np.lib.format
     first = formats.read_magic(file) == (1, 0)
@@ -21,13 +23,13 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], Any, Callable[[Source
     return (shape[::-1], dtype, Reversed) if fortran else (shape, dtype, lambda source: source)
 
 
-def open_npy(path: Path) -> Source:
+def open_npy(path: Path) -> StoredArray:
     with path.open("rb") as file:
         shape, dtype, restore = _npy_header(file)
         return restore(Raw.open(path, file.tell(), shape, dtype))
 
 
-def open_npz(path: Path, key: str | None) -> Source:
+def open_npz(path: Path, key: str | None) -> StoredArray:
     with zipfile.ZipFile(path) as archive:
         members = {name.removesuffix(".npy"): name for name in archive.namelist()}
         member = members[choose_key(key, members)]

@@ -14,7 +14,7 @@ from spectralct.formats.matlab import open_matlab
 from spectralct.formats.metaimage import open_metaimage
 from spectralct.formats.npy import open_npy, open_npz
 from spectralct.formats.series import in_numeric_order
-from spectralct.formats.stored import Indexed, Raw, Source
+from spectralct.formats.stored import Indexed, Raw, StoredArray
 from spectralct.formats.tables import read_table
 from spectralct.formats.text import file_size
 from spectralct.formats.tiff import open_tiff
@@ -24,7 +24,7 @@ _KEYED = {
     ".mat": open_matlab,
     **dict.fromkeys([".h5", ".hdf5", ".hdf", ".nxs"], open_hdf5),
 }
-_PLAIN: dict[str, Callable[[Path], Source]] = {
+_PLAIN: dict[str, Callable[[Path], StoredArray]] = {
     ".npy": open_npy,
     **dict.fromkeys([".mha", ".mhd"], open_metaimage),
     **dict.fromkeys([".tif", ".tiff"], lambda path: open_tiff([path])),
@@ -32,7 +32,7 @@ _PLAIN: dict[str, Callable[[Path], Source]] = {
 }
 
 
-def _headerless(path: Path, dtype: str | None, shape: list[int] | None) -> Source:
+def _headerless(path: Path, dtype: str | None, shape: list[int] | None) -> StoredArray:
     if dtype is None or shape is None:
         raise InputError(
             f"a headerless file needs dtype and shape; other formats end in "
@@ -48,7 +48,7 @@ def _headerless(path: Path, dtype: str | None, shape: list[int] | None) -> Sourc
 
 def open_array(
     path: Path, key: str | None = None, dtype: str | None = None, shape: list[int] | None = None
-) -> Source:
+) -> StoredArray:
     suffix = path.suffix.lower()
     with reading(path):
         if key is not None and suffix not in _KEYED:

@@ -1,11 +1,11 @@
-"""Arrays that stay on disk, and are read a range of one axis at a time."""
+"""Arrays that stay on disk, and are read a box at a time."""
 
 import math
-import tempfile
+import operator
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,12 +13,16 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import InputError
+from spectralct.formats.scratch import Scratch
+
+Box = tuple[slice, ...]  # a start and a stop for each axis
 
 BLOCK = 32 << 20  # bytes read at a time
+PAGE = 4096  # bytes; a shorter read costs as much
 LARGEST_ARRAY = 1 << 38  # bytes
 
 
-class Source(ABC):
+class StoredArray(ABC):
     def __init__(self, shape: Iterable[int], dtype: np.dtype[Any]) -> None:
         self.shape, self.dtype = tuple(int(size) for size in shape), dtype
         if dtype.hasobject:
@@ -38,11 +42,62 @@ class Source(ABC):
     def bytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    def require_size(self, present: int) -> None:
+        if present != self.bytes:
+            raise InputError(
+                f"{'it is truncated: ' * (present < self.bytes)}shape {list(self.shape)} of "
+                f"{self.dtype.name} takes {self.bytes} bytes, but it holds {present}"
+            )
+
+    @property
+    def grain(self) -> tuple[int, ...]:
+        """The shape of the pieces that it is stored in: a read costs all those that it touches."""
+        return filling(PAGE, self.shape, (1,) * len(self.shape), self.dtype.itemsize)
+
+    @property
+    def portion(self) -> tuple[int, ...]:
+        """The shape of the boxes in which it is best read from end to end."""
+        return filling(BLOCK, self.shape, self.grain, self.dtype.itemsize)
+
+    @property
+    def whole(self) -> Box:
+        return tuple(slice(0, size) for size in self.shape)
+
     @abstractmethod
-    def read(self, axis: int, start: int, stop: int) -> Array: ...
+    def read(self, box: Box) -> Array:
+        """The result may be a view, and must not be changed."""
 
 
-class Indexed(Source):
+def filling(
+    room: int, shape: Sequence[int], grain: Sequence[int], itemsize: int
+) -> tuple[int, ...]:
+    """The shape of whole grains that fills about `room` bytes, from the last axis on."""
+    sizes = list(grain)
+    for axis in reversed(range(len(shape))):
+        times = max(room // (math.prod(sizes) * itemsize), 1)
+        sizes[axis] = min(sizes[axis] * times, shape[axis])
+    return tuple(sizes)
+
+
+def box_shape(box: Box) -> tuple[int, ...]:
+    return tuple(x.stop - x.start for x in box)
+
+
+def overlap(box: Box, part: Box) -> tuple[Box, Box] | None:
+    """What two boxes share, as an index into each of them."""
+    shared = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, part, strict=True)]
+    if any(start >= stop for start, stop in shared):
+        return None
+
+    def within(outer: Box) -> Box:
+        return tuple(
+            slice(a - x.start, b - x.start) for (a, b), x in zip(shared, outer, strict=True)
+        )
+
+    return within(box), within(part)
+
+
+class Indexed(StoredArray):
     """Anything that takes NumPy's indices. `owner` is kept open for as long as this lives."""
 
     def __init__(self, array: Any, owner: Any = None) -> None:
@@ -51,62 +106,83 @@ class Indexed(Source):
         super().__init__(array.shape or (1,), array.dtype)
         self._array = array if array.shape else np.reshape(array[()], 1)
 
-    def read(self, axis: int, start: int, stop: int) -> Array:
-        return np.asarray(self._array[(slice(None),) * axis + (slice(start, stop),)])
+    @property
+    def grain(self) -> tuple[int, ...]:
+        if isinstance(self._array, np.ndarray):
+            return (1,) * len(self.shape)
+        chunks = getattr(self._array, "chunks", None)
+        return tuple(map(min, chunks, self.shape)) if chunks else super().grain
+
+    def read(self, box: Box) -> Array:
+        return np.asarray(self._array[box])
 
 
-class Reversed(Source):
+class Reversed(StoredArray):
     """The same array with its axes in the opposite order."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: StoredArray) -> None:
         super().__init__(source.shape[::-1], source.dtype)
         self._source = source
 
-    def read(self, axis: int, start: int, stop: int) -> Array:
-        return self._source.read(len(self.shape) - 1 - axis, start, stop).T
+    @property
+    def grain(self) -> tuple[int, ...]:
+        return self._source.grain[::-1]
+
+    @property
+    def portion(self) -> tuple[int, ...]:
+        return self._source.portion[::-1]
+
+    def read(self, box: Box) -> Array:
+        return self._source.read(box[::-1]).T
 
 
-class Raw(Source):
-    """Values in C order, `skip` bytes into an open file, which this closes in the end."""
+class Raw(StoredArray):
+    """Values in C order, `skip` bytes into an open file."""
 
     def __init__(
         self, file: IO[bytes], skip: int, shape: Iterable[int], dtype: np.dtype[Any]
     ) -> None:
-        weakref.finalize(self, file.close)
         super().__init__(tuple(shape) or (1,), dtype)
         self._file, self._skip = file, skip
-        if (present := file.seek(0, 2) - skip) != self.bytes:
-            raise InputError(
-                f"{'it is truncated: ' * (present < self.bytes)}shape {list(self.shape)} of "
-                f"{dtype.name} takes {self.bytes} bytes, but it holds {present}"
-            )
 
     @classmethod
     def open(cls, path: Path, skip: int, shape: Iterable[int], dtype: np.dtype[Any]) -> "Raw":
-        return cls(path.open("rb"), skip, shape, dtype)
+        with ExitStack() as stack:
+            array = cls(file := stack.enter_context(path.open("rb")), skip, shape, dtype)
+            array.require_size(file.seek(0, 2) - skip)
+            weakref.finalize(array, stack.pop_all().close)
+        return array
 
-    def read(self, axis: int, start: int, stop: int) -> Array:
-        outer, length = math.prod(self.shape[:axis]), self.shape[axis]
-        inner = math.prod(self.shape[axis + 1 :])
-        out = np.empty((outer, stop - start, inner), self.dtype)
-        if length * inner * self.dtype.itemsize > 1 << 16:
-            for i in range(outer):
-                self._fill(out[i], (i * length + start) * inner)
-        else:  # short runs are quicker to read whole and pick from
-            step = BLOCK // (length * inner * self.dtype.itemsize)
-            for i in range(0, outer, step):
-                block = np.empty((min(step, outer - i), length, inner), self.dtype)
-                self._fill(block, i * length * inner)
-                out[i : i + step] = block[:, start:stop]
-        return out.reshape(*self.shape[:axis], stop - start, *self.shape[axis + 1 :])
+    def read(self, box: Box) -> Array:
+        sizes, itemsize = box_shape(box), self.dtype.itemsize
+        strides = [math.prod(self.shape[axis + 1 :]) * itemsize for axis in range(len(box))]
+        # Runs follow this axis. Short ones are quicker to read whole and pick from.
+        axis = max(
+            i
+            for i in range(len(box))
+            if i == 0 or (sizes[i] < self.shape[i] and strides[i - 1] > 2 * PAGE)
+        )
+        inner, picked = self.shape[axis + 1 :], (slice(None), *box[axis + 1 :])
+        out, step = np.empty(sizes, self.dtype), max(BLOCK // strides[axis], 1)
+        corner = sum(x.start * stride for x, stride in zip(box[: axis + 1], strides, strict=False))
+        for outer in np.ndindex(sizes[:axis]):
+            run, start = out[outer], corner + sum(map(operator.mul, outer, strides))
+            if run.shape[1:] == inner:
+                self._fill(run, start)
+                continue
+            for first in range(0, len(run), step):
+                part = np.empty((min(step, len(run) - first), *inner), self.dtype)
+                self._fill(part, start + first * strides[axis])
+                run[first : first + step] = part[picked]
+        return out
 
-    def _fill(self, out: Array, first_value: int) -> None:
-        self._file.seek(self._skip + first_value * self.dtype.itemsize)
+    def _fill(self, out: Array, first_byte: int) -> None:
+        self._file.seek(self._skip + first_byte)
         if self._file.readinto(out.reshape(-1).view(np.uint8)) != out.nbytes:  # type: ignore[attr-defined]
             raise InputError("it is truncated")
 
 
-class Packed(Source):
+class Packed(StoredArray):
     """Data that can only be read in order. The first read unpacks it to a temporary file."""
 
     def __init__(
@@ -114,16 +190,16 @@ class Packed(Source):
     ) -> None:
         super().__init__(tuple(shape) or (1,), dtype)
         self._blocks = blocks
-        self._unpacked: Raw | None = None
+        self._unpacked: tuple[Raw, Scratch] | None = None
 
-    def read(self, axis: int, start: int, stop: int) -> Array:
+    def read(self, box: Box) -> Array:
         if self._unpacked is None:
-            file = tempfile.SpooledTemporaryFile(BLOCK)  # noqa: SIM115 (closed with this source)
-            weakref.finalize(self, file.close)
+            scratch = Scratch(BLOCK)
             with closing(self._blocks()) as blocks:
                 for block in blocks:
-                    file.write(block)
-                    if file.tell() > self.bytes:
+                    scratch.append(block)
+                    if scratch.size > self.bytes:
                         break
-            self._unpacked = Raw(file, 0, self.shape, self.dtype)
-        return self._unpacked.read(axis, start, stop)
+            self.require_size(scratch.size)
+            self._unpacked = Raw(scratch.file, 0, self.shape, self.dtype), scratch
+        return self._unpacked[0].read(box)

@@ -11,7 +11,7 @@ import numpy as np
 
 from spectralct._errors import InputError
 from spectralct.formats.failures import reading
-from spectralct.formats.stored import Packed, Source
+from spectralct.formats.stored import Packed, StoredArray
 
 
 @contextmanager
@@ -36,7 +36,7 @@ def _checked_file(path: Path) -> Iterator[Any]:
         raise InputError(f"it is truncated or damaged ({damage[0]})")
 
 
-def open_tiff(paths: list[Path]) -> Source:
+def open_tiff(paths: list[Path]) -> StoredArray:
     """A file's pages, or one image from each of several files."""
     with _checked_file(paths[0]) as file:
         first, parts = file.series[0], len(file.series)  # pages appended one at a time are parts

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from spectralct._errors import InputError, collecting_warnings, warn
+from spectralct._checks import Array
+from spectralct._errors import InputError, collecting_warnings, listing, warn
 from spectralct._progress import progress_bar
 from spectralct.calibration.cupping import (
     CuppingCalibration,
@@ -17,12 +18,14 @@ from spectralct.calibration.files import calibration_bytes
 from spectralct.calibration.slab_fit import fit_slabs
 from spectralct.calibration.slabs import SlabCalibration
 from spectralct.corrections.truncation import is_truncated
-from spectralct.descriptions.scan import open_scan
-from spectralct.descriptions.slabs import open_slabs
+from spectralct.descriptions.scan import Scan, read_scan
+from spectralct.descriptions.slabs import read_slabs
 from spectralct.formats.atomic import staged
-from spectralct.pipeline.loading import Loader
-from spectralct.pipeline.options import PathLike, field_grid
-from spectralct.reports.slabs import bad_elements, write_slab_report
+from spectralct.formats.text import read_text
+from spectralct.pipeline.opening import OpenScan
+from spectralct.pipeline.options import PathLike
+from spectralct.reports.slabs import SlabRecord, write_slab_report
+from spectralct.tomography.geometry import field_grid
 
 
 def _file(out: PathLike) -> Path:
@@ -35,18 +38,27 @@ def report_path(out: PathLike) -> Path:
     return Path(out).with_name(f"{Path(out).stem}-report.html")
 
 
+def _bad_elements(scan: Scan, calibration: SlabCalibration, most: int = 20) -> str:
+    rows = [
+        f"row {row}, " * (len(calibration.bad) > 1)
+        + f"columns {listing(scan.stored_columns(bad), most)}"
+        for row, bad in enumerate(calibration.bad)
+        if bad.any()
+    ]
+    return "; ".join(rows[:most]) + "; and more" * (len(rows) > most) or "none"
+
+
 def calibrate_cupping(
     scan: PathLike, out: PathLike, *, threads: int | None = None
 ) -> CuppingCalibration:
     """Fit the cupping correction to the middle slice of a scan of a solid, one-material phantom."""
-    target, opened = _file(out), open_scan(scan)
-    if opened.readings.bins > 1:
+    target, source = _file(out), read_scan(scan)
+    if source.data.bins > 1:
         raise InputError(
-            f"a cupping calibration is for one channel, but {scan} has {opened.readings.bins} bins"
+            f"a cupping calibration is for one channel, but {scan} has {source.data.bins} bins"
         )
-    loader = Loader(opened)
-    geometry, data = loader.geometry, loader.load(opened.middle)
-    sinogram, _ = data.line_integrals(data.dead_columns())
+    opened = OpenScan(source, [], None)
+    geometry, sinogram = opened.geometry, opened.middle_sinogram()
     if is_truncated(sinogram, geometry):
         raise InputError("the calibration phantom is wider than the field of view")
     grid = field_grid(geometry, min(max(geometry.columns, 128), 512))
@@ -62,8 +74,8 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
     """Fit each detector element's response to slabs. A report is written beside `out`."""
     target = _file(out)
     with collecting_warnings() as warnings:
-        scan, materials, thicknesses, readings = open_slabs(slabs)
-        count = scan.readings.slices
+        scan, materials, thicknesses, readings = read_slabs(slabs)
+        count = scan.data.rows
         with staged(target.parent) as staging, progress_bar(count, progress) as begin:
 
             def rows() -> Iterator[int]:
@@ -71,12 +83,14 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
                     begin(f"detector row {row + 1} of {count}")
                     yield row
 
+            def read_row(row: int) -> Array:
+                counts = scan.data.read(slice(row, row + 1))[:, 0].astype(float)
+                return np.where(scan.data.dead[:, None], np.nan, counts)
+
             calibration, diagnostics = fit_slabs(
-                lambda row: np.where(
-                    scan.readings.dead[:, None], np.nan, scan.readings.read(row).astype(float)
-                ),
+                read_row,
                 rows(),
-                scan.middle,
+                scan.middle.start,
                 materials,
                 thicknesses,
                 scan.geometry.fan_angles,
@@ -85,7 +99,7 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
             if calibration.bad.any():
                 warn(
                     "bad elements, which scans will interpolate over: "
-                    f"{bad_elements(scan, calibration)}"
+                    f"{_bad_elements(scan, calibration)}"
                 )
             if (typical := np.nanmedian(calibration.error_hu)) > 20:
                 warn(
@@ -93,7 +107,7 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
                     "thicknesses and their order, or add slabs or readings"
                 )
             (staging / target.name).write_bytes(calibration_bytes(calibration))
-            write_slab_report(
-                staging / report_path(out).name, scan, calibration, diagnostics, warnings
-            )
+            bad, text = _bad_elements(scan, calibration, 1000), read_text(scan.path)
+            record = SlabRecord(scan.title, warnings, calibration, diagnostics, bad, text)
+            write_slab_report(staging / report_path(out).name, record)
     return calibration

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._errors import InputError, unknown
+from spectralct.descriptions.scan import Scan
 from spectralct.export.nifti import write_nifti
 from spectralct.export.tiff import write_tiff
 from spectralct.export.volumes import Volume
-from spectralct.pipeline.loading import Loader
-from spectralct.pipeline.slices import Job, Outcome
-from spectralct.reports.reconstruction import windows
+from spectralct.pipeline.job import Job
+from spectralct.pipeline.opening import OpenScan
 from spectralct.spectral.maps import is_agent
 from spectralct.spectral.models import Model
 
@@ -30,42 +30,43 @@ def checked_formats(names: Sequence[str]) -> set[str]:
     return formats
 
 
-def _bin_ranges(loader: Loader, model: Model) -> tuple[tuple[float, float], ...]:
+def _bin_ranges(opened: OpenScan, model: Model) -> tuple[tuple[float, float], ...]:
     """From the thresholds, or else where 99 % of each bin's photons lie, or else all energies."""
-    beam, energies = loader.beam, model._basis.energies
+    beam, energies = opened.models.beam, model.basis.energies
     if beam is None:
         return ((float(energies[0]), float(energies[-1])),) * model.bins
     if beam.thresholds is not None:
         edges = [*beam.thresholds.mean(axis=0).round(1), np.ceil(energies.max())]
         return tuple(pairwise(edges))[: model.bins]
     order = np.argsort(energies)
-    totals = np.cumsum(beam.weights(loader.scan.middle).sum(axis=0)[:, order], axis=1)
+    totals = np.cumsum(beam.weights(opened.source.middle)[0].sum(axis=0)[:, order], axis=1)
     ranges = [energies[order][np.searchsorted(x, x[-1] * np.array([0.005, 0.995]))] for x in totals]
     return tuple((float(low), float(high)) for low, high in ranges)
 
 
-def convert(
-    volumes: list[Volume], formats: set[str], loader: Loader, job: Job, shown: Outcome
-) -> None:
+def start_volumes(folder: Path, scan: Scan, job: Job) -> list[Volume]:
+    depth = scan.data.rows if "row" in scan.data.array.sizes else None
+    return [Volume(folder, x, job.grid, depth, scan.slice_spacing) for x in job.maps]
+
+
+def convert(volumes: list[Volume], formats: set[str], opened: OpenScan, job: Job) -> None:
     """Write the finished .npy volumes in the other formats."""
     if "dicom" in formats:
         from spectralct.export.dicom import Acquisition, write_series
 
-        model = loader.model
+        model = opened.model
         scan = Acquisition(
-            title=loader.scan.title,
+            title=opened.source.title,
             geometry=job.geometry,
-            filter=job.filter,
-            materials=model._basis.named("DICOM") if model else (),
-            has_contrast=any(map(is_agent, loader.basis)),
-            integrating=bool(loader.beam and loader.beam.integrating),
-            bins=_bin_ranges(loader, model) if model else (),
-            kvp=float(np.ceil(loader.beam.energies.max())) if loader.beam else None,
+            filter=job.options.filter,
+            materials=model.basis.named("DICOM") if model else (),
+            has_contrast=any(map(is_agent, opened.models.basis)),
+            integrating=bool(opened.models.beam and opened.models.beam.integrating),
+            bins=_bin_ranges(opened, model) if model else (),
+            kvp=float(np.ceil(opened.models.beam.energies.max())) if opened.models.beam else None,
         )
         for number, volume in enumerate(volumes, start=1):
-            write_series(
-                volume, scan, number, windows(volume.map, shown.images[volume.map.name])[0]
-            )
+            write_series(volume, scan, number)
     for volume in volumes:
         if "tiff" in formats:
             write_tiff(volume)

@@ -1,27 +1,32 @@
-"""From a scan description to image files and a report."""
+"""From a scan description to image files and a report.
 
-from collections.abc import Callable, Sequence
-from contextlib import closing
+A scan passes each stage once: read, correct and estimate over blocks of rays; then backproject, map
+and write over blocks of slices.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+from spectralct._checks import Array
 from spectralct._errors import collecting_warnings
 from spectralct._progress import progress_bar
 from spectralct._runtime import context
-from spectralct.calibration.files import Calibration
-from spectralct.descriptions.scan import open_scan
-from spectralct.export.volumes import Volume
 from spectralct.formats.atomic import staged
-from spectralct.physics.materials import MaterialLike
-from spectralct.physics.spectra import Spectrum
-from spectralct.pipeline import outputs
-from spectralct.pipeline.cluster import run_on_cluster
-from spectralct.pipeline.loading import Loader
-from spectralct.pipeline.options import Options, PathLike, items
-from spectralct.pipeline.slices import Job
-from spectralct.pipeline.summary import Summary
+from spectralct.pipeline import outputs, stages
+from spectralct.pipeline.between import ProjectionStore
+from spectralct.pipeline.cluster import Runner, runner
+from spectralct.pipeline.findings import Summary
+from spectralct.pipeline.job import Job, plan_job
+from spectralct.pipeline.opening import OpenScan, open_scan
+from spectralct.pipeline.options import Options, PathLike, as_keywords, names
+from spectralct.pipeline.records import reconstruction_record
 from spectralct.reports.reconstruction import write_report
-from spectralct.tomography.geometry import Grid
+from spectralct.tomography.geometry import Grid, Window
+
+SLICES_AT_A_TIME = 8  # they fill the SIMD lanes of a scan without symmetry
+BYTES_AT_A_TIME = 128 << 20  # of their projections and images
 
 
 @dataclass(frozen=True)
@@ -35,79 +40,57 @@ class Reconstruction:
     warnings: tuple[str, ...]
 
 
-def _stream(
-    loader: Loader, job: Job, folder: Path, scheduler: str | None, begin: Callable[[str], None]
-) -> tuple[list[Volume], Summary]:
-    """Work through the slices, appending each map to its .npy file."""
-    scan, slices = loader.scan, loader.scan.readings.slices
-    depth = slices if "slice" in scan.readings.array.sizes else None
-    volumes = [Volume(folder, x, job.grid, depth, scan.slice_spacing) for x in job.maps]
-    summary, inputs = Summary(scan), map(loader.load, range(slices))
-    outcomes = run_on_cluster(scheduler, job, inputs) if scheduler else (job.run(x) for x in inputs)
-    with closing(outcomes):
-        for index in range(slices):
-            begin(f"slice {index + 1} of {slices}")
-            outcome = next(outcomes)
-            summary.add(index, outcome)
-            for volume in volumes:
-                volume.append(outcome.images[volume.map.name])
-    return volumes, summary
+def _slabs(scan: OpenScan, job: Job) -> list[Window]:
+    """The projections of each block of slices."""
+    data = scan.source.data
+    each = 4 * job.channels * (data.views * data.columns + job.grid.size**2)
+    step = min(max(BYTES_AT_A_TIME // each, 1), SLICES_AT_A_TIME)
+    starts = range(0, data.rows, step)
+    return [Window(slice(0, data.views), slice(i, min(i + step, data.rows))) for i in starts]
 
 
-def reconstruct(
-    scan: PathLike,
-    out: PathLike,
-    *,
-    size: int = 512,
-    pixel: float | None = None,
-    filter: str = "cosine",
-    basis: Sequence[MaterialLike] | str | None = None,
-    reference: Spectrum | PathLike | None = None,
-    calibration: Calibration | PathLike | None = None,
-    maps: Sequence[str] | str | None = None,
-    low_noise: bool = False,
-    noise_maps: bool = False,
-    constrained: bool = True,
-    suppress_rings: bool = False,
-    format: Sequence[str] | str = "npy",
-    scheduler: str | None = None,
-    threads: int | None = None,
-    progress: bool = False,
-) -> Reconstruction:
+def _maps(
+    scan: OpenScan, job: Job, run: Runner, summary: Summary, begin: Callable[[str], None]
+) -> Iterator[dict[str, Array]]:
+    """Each block of slices' maps. The stages pull their blocks through, so few are held at once."""
+
+    def estimated() -> Iterator[stages.Projections]:
+        windows = scan.windows()
+        results = run(partial(stages.estimate, job=job), map(scan.corrected, windows))
+        for index in range(len(windows)):
+            begin(f"block {index + 1} of {len(windows)}")
+            projections, findings = next(results)
+            summary.add(findings)
+            yield projections
+
+    projections = ProjectionStore(estimated(), job).serve(_slabs(scan, job))
+    images = run(partial(stages.backproject, job=job), projections)
+    return run(partial(stages.make_maps, job=job), images)
+
+
+@as_keywords(Options)
+def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstruction:
     """Reconstruct a described scan into the folder `out`: a file for each map, and report.html.
 
     The arguments are those of `spectralct reconstruct`. Without `pixel`, the grid spans the field
     of view. Nothing in `out` changes unless the whole run succeeds.
     """
-    context(threads)
-    formats = outputs.checked_formats([str(x) for x in items(format)])
-    options = Options(
-        size=size,
-        pixel=pixel,
-        filter=filter,
-        basis=items(basis),
-        reference=reference,
-        calibration=calibration,
-        maps=[str(x) for x in items(maps)],
-        low_noise=low_noise,
-        noise_maps=noise_maps,
-        constrained=constrained,
-        suppress_rings=suppress_rings,
-        threads=threads,
-    )
+    context(options.threads)
+    formats = outputs.checked_formats(names(options.format))
     with collecting_warnings() as warnings:
-        loader, job = options.plan(open_scan(scan))
-        steps = loader.scan.readings.slices + 1
-        with staged(out) as staging, progress_bar(steps, progress) as begin:
-            volumes, summary = _stream(loader, job, staging, scheduler, begin)
+        opened = open_scan(scan, basis=options.basis, calibration=options.calibration)
+        job, summary = plan_job(opened, options), Summary(opened.source)
+        steps = len(opened.windows()) + 1
+        with staged(out) as staging, progress_bar(steps, options.progress) as begin:
+            volumes = outputs.start_volumes(staging, opened.source, job)
+            with runner(options.scheduler) as run:
+                for maps in _maps(opened, job, run, summary, begin):
+                    for volume in volumes:
+                        volume.append(maps[volume.map.name])
             begin("writing")
             summary.give_warnings()
-            outputs.convert(volumes, formats, loader, job, summary.shown)
-            settings = {
-                "scan": scan,
-                **options.describe(loader, job),
-                "format": ",".join(sorted(formats)),
-            }
-            write_report(staging / "report.html", loader.scan, job, summary, settings, warnings)
+            record = reconstruction_record(opened, options, job, summary, volumes, warnings)
+            write_report(staging / "report.html", record)
+            outputs.convert(volumes, formats, opened, job)
             files = outputs.written(staging, Path(out))
     return Reconstruction(files, job.grid, job.geometry.offset, tuple(warnings))

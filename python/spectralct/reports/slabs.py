@@ -1,5 +1,6 @@
 """The HTML report of a slab calibration."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -7,20 +8,18 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct.calibration.slab_fit import Diagnostics
 from spectralct.calibration.slabs import SlabCalibration
-from spectralct.descriptions.scan import Scan
-from spectralct.formats.text import read_text
-from spectralct.pipeline.summary import listing
-from spectralct.reports.page import Page, panels, plain
+from spectralct.reports.charts import panels, plain
+from spectralct.reports.page import Page
 
 
-def bad_elements(scan: Scan, calibration: SlabCalibration, most: int = 20) -> str:
-    rows = [
-        f"row {row}, " * (len(calibration.bad) > 1)
-        + f"columns {listing(scan.stored_columns(bad), most)}"
-        for row, bad in enumerate(calibration.bad)
-        if bad.any()
-    ]
-    return "; ".join(rows[:most]) + "; and more" * (len(rows) > most) or "none"
+@dataclass(frozen=True, eq=False)
+class SlabRecord:
+    title: str
+    warnings: list[str]
+    calibration: SlabCalibration
+    diagnostics: Diagnostics
+    bad_elements: str
+    description: str
 
 
 def error_summary(calibration: SlabCalibration) -> str:
@@ -68,22 +67,18 @@ def _add_plots(
     page.figure(figure, "The fit. Plots against the column are of the middle detector row.")
 
 
-def write_slab_report(
-    path: Path,
-    scan: Scan,
-    calibration: SlabCalibration,
-    diagnostics: Diagnostics,
-    warnings: list[str],
-) -> None:
-    page = Page(f"Slab calibration of {scan.title}")
-    page.warnings(warnings)
+def write_slab_report(path: Path, record: SlabRecord) -> None:
+    page, calibration = (
+        Page(f"Slab calibration of {record.title}", record.warnings),
+        record.calibration,
+    )
     rows, columns, bins, terms = calibration.coefficients.shape
     page.text(
         f"{rows} × {columns} elements with {bins} bins, each fitted with {terms} terms to "
         f"{len(calibration.thicknesses)} slabs. {error_summary(calibration)} "
-        f"Bad elements: {bad_elements(scan, calibration, 1000)}."
+        f"Bad elements: {record.bad_elements}."
     )
-    _add_plots(page, calibration, diagnostics, calibration.bad[scan.middle])
+    _add_plots(page, calibration, record.diagnostics, calibration.bad[rows // 2])
     page.heading("Leave-one-slab-out errors")
     page.text(
         "Each slab is decomposed with a fit that has not seen it. Errors are RMS over the good "
@@ -105,5 +100,5 @@ def write_slab_report(
         ],
     )
     page.heading("Description")
-    page.code(read_text(scan.path))
+    page.code(record.description)
     page.write(path)

@@ -24,7 +24,7 @@ class Detector:
         self, beam: Beam, scale: float, columns: int, flaws: schema.Flaws, rng: np.random.Generator
     ) -> None:
         self._beam = beam
-        self.nominal = scale * beam.weights(0).astype(float)
+        self.nominal = scale * beam.weights(slice(0, 1))[0].astype(float)
         self.bins = self.nominal.shape[1]
         if not 0 <= self.nominal.min() <= self.nominal.sum(axis=(1, 2)).max() <= MOST_PHOTONS:
             raise InputError(f"a reading must have from 0 to {MOST_PHOTONS:g} photons")

@@ -66,10 +66,10 @@ class Phantom(ABC):
     ) -> Array:
         """The expected signals [view, column, bin], for `weights` as in CountingModel."""
         return np.concatenate(
-            list(self._signal_parts(geometry, energies, weights, subrays, threads))
+            list(self.signals_in_blocks(geometry, energies, weights, subrays, threads))
         )
 
-    def _signal_parts(
+    def signals_in_blocks(
         self,
         geometry: FanBeam,
         energies: ArrayLike,

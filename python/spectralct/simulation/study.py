@@ -103,7 +103,7 @@ class _Simulation:
         self.known = Materials(study)
         geometry = self.geometry = _geometry(study.geometry, path.parent)
         self.phantom = _phantom(study.phantom, path.parent, self.known)
-        self.beam = BeamReader(path.parent, geometry, False, 1, self.known).read(study.model, None)
+        self.beam = BeamReader(path.parent, geometry, [], 1, self.known).read(study.model, None)
         # Separate streams, so that the flaws and the scan stay the same when slabs are added.
         flaws, scan, slabs = np.random.default_rng(study.seed).spawn(3)
         self.scan_noise = scan if study.noise else None
@@ -116,7 +116,7 @@ class _Simulation:
             raise InputError("slab scans are for photon-counting models")
 
     def expected_scan(self, threads: int | None) -> Array:
-        parts = self.phantom._signal_parts(
+        parts = self.phantom.signals_in_blocks(
             self.geometry,
             self.beam.energies,
             self.detector.weights,

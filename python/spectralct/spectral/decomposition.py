@@ -78,16 +78,16 @@ def decompose(
         raise InputError(f"model must be a forward model, not {type(model).__name__}")
     if solver not in ("fast", "barrier"):
         raise unknown("solver", solver, ("fast", "barrier"))
-    signals = model._checked(counts, "counts", "bin", model.bins)
-    shape, columns, materials = signals.shape[:-1], model.columns or 1, len(model._basis)
+    signals = model.checked_rays(counts, "counts", "bin", model.bins)
+    shape, columns, materials = signals.shape[:-1], model.columns or 1, len(model.basis)
     paths = np.empty((math.prod(shape) // columns, columns, materials))
     status = np.empty(paths.shape[:2], np.uint8)
-    where, engine = context(threads), model._engine(threads)
+    where, engine = context(threads), model.engine(threads)
 
     whole = signals.flags.c_contiguous and signals.flags.aligned and signals.dtype in _NATIVE_TYPES
     done = 0
     for part in [signals] if whole else _parts(signals, model.air.ndim):
-        rays = model._to_photons(part).reshape(-1, columns, model.bins)
+        rays = model.to_photons(part).reshape(-1, columns, model.bins)
         if rays.dtype not in _NATIVE_TYPES or not rays.flags.aligned:
             rays = rays.astype(float)
         out = slice(done, done + len(rays))
@@ -97,11 +97,3 @@ def decompose(
         )
         done = out.stop
     return Decomposition(paths.reshape(*shape, materials), status.reshape(shape), model, threads)
-
-
-def chi_squared(counts: Array, paths: Array, model: Model, threads: int | None = None) -> Array:
-    """Pearson's statistic of each ray [view, column]. A good fit averages bins - materials."""
-    means = model._to_photons(model.expected(paths, threads=threads))
-    variances = model._photon_variances(model._as_rays(paths), threads)
-    spread = means if variances is None else variances.reshape(means.shape)
-    return ((model._to_photons(counts) - means) ** 2 / np.maximum(spread, 1e-30)).sum(axis=-1)

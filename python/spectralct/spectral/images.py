@@ -1,7 +1,6 @@
 """From a decomposed scan to basis images, maps and their noise."""
 
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,26 +9,14 @@ from spectralct._checks import Array, frozen_floats
 from spectralct._errors import InputError
 from spectralct.corrections.gaps import fill_gaps
 from spectralct.physics.hounsfield import reference_or_default
-from spectralct.physics.materials import material
 from spectralct.physics.spectra import Spectrum
 from spectralct.spectral import maps
 from spectralct.spectral.basis import BasisLike
-from spectralct.spectral.decomposition import Decomposition, Status
-from spectralct.spectral.low_noise import reduce_noise
+from spectralct.spectral.decomposition import Decomposition
+from spectralct.spectral.low_noise import noise_weightings, reduce_noise
+from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
 from spectralct.tomography.fbp import fbp, fbp_variance, filter_name
-from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch
-
-# A starved ray whose paths, each taken as positive, would attenuate by more than e to this power
-# has found an optimum that no object gives.
-WILDEST_DEPTH = 60
-
-
-def unusable_rays(result: Decomposition) -> Array:
-    """The rays that images interpolate over."""
-    unusable = (result.status == Status.INVALID) | (result.status == Status.NOT_CONVERGED)
-    starved = result.status == Status.STARVED
-    unusable[starved] = np.abs(result.paths[starved]) @ result.model._scale > WILDEST_DEPTH
-    return np.asarray(unusable)
+from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch, in_field
 
 
 class SpectralImages:
@@ -59,7 +46,7 @@ class SpectralImages:
         self._result, self._geometry, self._grid = decomposition, geometry, grid
         self._filter, self._threads = filter_name(filter), threads
         self._low_noise, self._shown = low_noise, basis
-        self._basis = decomposition.model._basis
+        self._basis = decomposition.model.basis
 
     @cached_property
     def coefficients(self) -> Array:
@@ -67,7 +54,9 @@ class SpectralImages:
         paths = np.moveaxis(self._filled(self._result.paths), -1, -3)
         images = fbp(paths, self._geometry, self._grid, self._filter, threads=self._threads)
         if self._low_noise:
-            self._reduce_noise(images)
+            model, grain = self._result.model, axis_pitch(self._geometry) / self._grid.pixel
+            variances = np.stack([self._variance(x) for x in noise_weightings(model.scale)], -3)
+            images = reduce_noise(images, variances, model.basis, model.scale, grain, self._threads)
         return images * self._in_field
 
     def map(self, name: str, reference: Spectrum | None = None) -> Array:
@@ -102,7 +91,7 @@ class SpectralImages:
 
     @cached_property
     def _in_field(self) -> Array:
-        return np.hypot(*self._grid.coordinates()) <= self._geometry.field_of_view / 2
+        return in_field(self._geometry, self._grid)
 
     @cached_property
     def _gaps(self) -> Array:
@@ -116,37 +105,8 @@ class SpectralImages:
 
     @cached_property
     def _ray_covariance(self) -> Array:
-        covariance = self._result.covariance
-        # Where a ray has hardly any counts the bound is far above what its solution can vary by.
-        spread = np.einsum("...ll,l->...", covariance, self._result.model._scale**2)
-        if (wild := spread > WILDEST_DEPTH**2).any():
-            covariance = covariance.copy()
-            covariance[wild] *= WILDEST_DEPTH**2 / spread[wild][:, None, None]
-        return self._filled(covariance)
+        return self._filled(ray_covariance(self._result))
 
     def _variance(self, weights: Array) -> Array:
-        rays = np.einsum("...lm,lm->...", self._ray_covariance, np.outer(weights, weights))
+        rays = weighted_variance(self._ray_covariance, weights)
         return fbp_variance(rays, self._geometry, self._grid, self._filter, self._threads)
-
-    def _reduce_noise(self, images: Array) -> None:
-        """In place, working in depths so that the covariance is well scaled."""
-        scale, count = self._result.model._scale, len(self._basis)
-        unit = np.diag(scale)
-        covariance = np.empty((*images.shape[:-3], *images.shape[-2:], count, count))
-        for i, j in sorted(combinations_with_replacement(range(count), 2), key=np.ptp):
-            if i == j:
-                covariance[..., i, i] = self._variance(unit[i])
-            else:  # from the variance of the sum, which is the small one
-                both = covariance[..., i, i] + covariance[..., j, j]
-                cross = (self._variance(unit[i] + unit[j]) - both) / 2
-                covariance[..., i, j] = covariance[..., j, i] = cross
-        seen = self._basis.energies >= min(30, np.median(self._basis.energies))
-        mu = material("water").mu(self._basis.energies[seen])
-        water = np.linalg.lstsq((self._basis.attenuation[:, seen] / mu).T, np.ones(len(mu)))[0]
-        factors = scale[:, None, None]
-        grain = float(np.clip(1.25 * axis_pitch(self._geometry) / self._grid.pixel, 1, 3))
-        for at in np.ndindex(images.shape[:-3]):
-            quiet = reduce_noise(
-                images[at] * factors, covariance[at], water * scale, grain, self._threads
-            )
-            images[at] = quiet / factors

@@ -5,11 +5,15 @@ water has noise that is independent of the spectral remainder's, so it can guide
 smoothing without leaking noise back in.
 """
 
+from itertools import combinations
+
 import numpy as np
 
 from spectralct import _core
 from spectralct._checks import Array
 from spectralct._runtime import context
+from spectralct.physics.materials import material
+from spectralct.spectral.basis import Basis
 
 # Lengths are in grains of the noise, which are single pixels unless those are finer than the rays.
 RADIUS = 7
@@ -26,7 +30,7 @@ def _quietest(covariance: Array, water: Array) -> Array:
     return weights / (weights @ water)[..., None]
 
 
-def reduce_noise(
+def _reduce_slice(
     images: Array, covariance: Array, water: Array, grain: float, threads: int | None
 ) -> Array:
     """From images [material, row, column] and their covariance [row, column, material, material].
@@ -55,3 +59,34 @@ def reduce_noise(
     smooth = _core.smooth(context(threads), padded, radius, SPREAD * grain, RIDGE)[..., :size]
     detail = np.einsum("ijm,mij->ij", local, images - smooth)
     return smooth + water[:, None, None] * detail
+
+
+def noise_weightings(scale: Array) -> list[Array]:
+    """The weightings of the basis images whose variances `reduce_noise` needs.
+
+    They are each depth and the sum of each pair, whose variance is the small one.
+    """
+    unit = np.diag(scale)
+    return [*unit, *(one + other for one, other in combinations(unit, 2))]
+
+
+def reduce_noise(
+    images: Array, variances: Array, basis: Basis, scale: Array, pitch: float, threads: int | None
+) -> Array:
+    """From images [..., material, row, column], and the variances of their `noise_weightings`.
+
+    `scale` is each material's typical attenuation, and `pitch` the rays' spacing in pixels.
+    """
+    count, factors = len(basis), scale[:, None, None]
+    seen = basis.energies >= min(30, np.median(basis.energies))
+    mu = material("water").mu(basis.energies[seen])
+    water = np.linalg.lstsq((basis.attenuation[:, seen] / mu).T, np.ones(len(mu)))[0]
+    grain, quiet = float(np.clip(1.25 * pitch, 1, 3)), np.empty_like(images)
+    for at in np.ndindex(images.shape[:-3]):
+        own = variances[at].astype(float)
+        covariance = np.einsum("lij,lm->ijlm", own[:count], np.eye(count), order="C")
+        for (i, j), of_sum in zip(combinations(range(count), 2), own[count:], strict=True):
+            covariance[..., i, j] = covariance[..., j, i] = (of_sum - (own[i] + own[j])) / 2
+        depths = _reduce_slice(images[at] * factors, covariance, water * scale, grain, threads)
+        quiet[at] = depths / factors
+    return quiet

@@ -16,12 +16,12 @@ MOST_ENERGIES = 4096
 
 
 class Model(ABC):
-    """What `decompose` needs of a model. Models do not change once they are built."""
+    """What the estimators and maps need of a model. Models do not change once they are built."""
 
-    _scale: Array  # [material]: typical attenuation, which turns paths into the core's depths
+    scale: Array  # [material]: typical attenuation, which turns paths into the core's depths
 
     def __init__(self, basis: Basis, air: Array) -> None:
-        self._basis = basis
+        self.basis = basis
         self._air = frozen_floats(air, "the signal in air")
         self._native: _core.Model | None = None
         if self.bins > _core.MAX_BINS:
@@ -50,35 +50,43 @@ class Model(ABC):
 
     def expected(self, paths: ArrayLike, *, threads: int | None = None) -> Array:
         """The expected signals [..., bin] behind paths [..., material]."""
-        lengths = self._checked(paths, "paths", "material", len(self._basis))
-        means = _core.predict(context(threads), self._engine(threads), self._as_rays(lengths))
+        lengths = self.checked_rays(paths, "paths", "material", len(self.basis))
+        means = _core.predict(context(threads), self.engine(threads), self._as_rays(lengths))
         return self._from_photons(means.reshape(*lengths.shape[:-1], self.bins))
 
     def covariance(self, paths: ArrayLike, *, threads: int | None = None) -> Array:
         """The Cramér-Rao bound [..., material, material] at paths [..., material]."""
-        lengths = self._checked(paths, "paths", "material", len(self._basis))
+        lengths = self.checked_rays(paths, "paths", "material", len(self.basis))
         rays = self._as_rays(lengths)
         variances = self._photon_variances(rays, threads)
-        bound = _core.covariance(context(threads), self._engine(threads), rays, variances)
-        return bound.reshape(*lengths.shape, len(self._basis))
+        bound = _core.covariance(context(threads), self.engine(threads), rays, variances)
+        return bound.reshape(*lengths.shape, len(self.basis))
+
+    def chi_squared(self, signals: Array, paths: Array, threads: int | None = None) -> Array:
+        """Pearson's statistic of each ray. A good fit averages bins - materials."""
+        means = self.to_photons(self.expected(paths, threads=threads))
+        variances = self._photon_variances(self._as_rays(paths), threads)
+        spread = means if variances is None else variances.reshape(means.shape)
+        return ((self.to_photons(signals) - means) ** 2 / np.maximum(spread, 1e-30)).sum(axis=-1)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_native": None}
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.bins} bins, basis of {self._basis}>"
+        return f"<{type(self).__name__}: {self.bins} bins, basis of {self.basis}>"
 
     @abstractmethod
     def _build(self, threads: int | None) -> _core.Model: ...
 
-    def _engine(self, threads: int | None) -> _core.Model:
+    def engine(self, threads: int | None) -> _core.Model:
+        """The model as the core takes it."""
         if self._native is None:
             self._native = self._build(threads)
         return self._native
 
     # The core counts photons. An integrating model converts to and from its own signals.
 
-    def _to_photons(self, signals: Array) -> Array:
+    def to_photons(self, signals: Array) -> Array:
         return signals
 
     def _from_photons(self, photons: Array) -> Array:
@@ -88,7 +96,8 @@ class Model(ABC):
         """[view, column, bin], or None for Poisson counts."""
         return None
 
-    def _checked(self, values: ArrayLike, name: str, axis: str, size: int) -> Array:
+    def checked_rays(self, values: ArrayLike, name: str, axis: str, size: int) -> Array:
+        """`values` as an array [..., axis] that has this model's columns."""
         array = real_array(values, name)
         wanted = (size,) if self.columns is None else (self.columns, size)
         if array.shape[-len(wanted) :] != wanted:
@@ -125,7 +134,7 @@ class _SpectrumModel(Model):
             raise InputError(f"bin {empty}{where} has no weight at any energy")
         typical = self._typical_weights()
         self._require_solvable(typical)
-        self._scale = np.abs(self._basis.attenuation) @ typical.sum(axis=0) / typical.sum()
+        self.scale = np.abs(self.basis.attenuation) @ typical.sum(axis=0) / typical.sum()
 
     @property
     def energies(self) -> Array:
@@ -140,11 +149,11 @@ class _SpectrumModel(Model):
         return self._weights if self.columns is None else self._weights.mean(axis=0)
 
     def _require_solvable(self, weights: Array) -> None:
-        attenuation = self._basis.attenuation
+        attenuation = self.basis.attenuation
         seen = attenuation[:, weights.any(axis=0)].T
         if len(seen) < len(attenuation) or separation(seen) < 1e-6:
             raise InputError(
-                f"the basis ({self._basis}) is singular: over the model's energies, one material "
+                f"the basis ({self.basis}) is singular: over the model's energies, one material "
                 "attenuates like a combination of the others"
             )
         if separation(weights @ attenuation.T / weights.sum(axis=1, keepdims=True)) < 1e-7:
@@ -158,7 +167,7 @@ class _SpectrumModel(Model):
     ) -> _core.Model:
         table = weights.reshape(-1, *weights.shape[-2:])
         return _core.spectrum_model(
-            table, context(threads), self._basis.native(self._scale), floor_variance
+            table, context(threads), self.basis.native(self.scale), floor_variance
         )
 
 
@@ -209,7 +218,7 @@ class IntegratingModel(_SpectrumModel):
     def _build(self, threads: int | None) -> _core.Model:
         return self._spectrum_engine(self._moment(1), self._floor_variance.tolist(), threads)
 
-    def _to_photons(self, signals: Array) -> Array:
+    def to_photons(self, signals: Array) -> Array:
         return signals / self._quantum
 
     def _from_photons(self, photons: Array) -> Array:
@@ -218,6 +227,6 @@ class IntegratingModel(_SpectrumModel):
     def _photon_variances(self, rays: Array, threads: int | None) -> Array:
         weights = self._moment(2).reshape(-1, *self._weights.shape[-2:])
         quantum = _core.transmit(
-            context(threads), weights, self._basis.attenuation, rays[:, :, None]
+            context(threads), weights, self.basis.attenuation, rays[:, :, None]
         )
         return quantum + self._floor_variance

@@ -74,7 +74,7 @@ class SlabModel(Model):
         self._coefficients = coefficients.copy()
         self._coefficients[..., 0] -= log_air
         super().__init__(Basis.of(materials, ENERGIES), np.exp(log_air) if air is None else air)
-        self._scale = scale
+        self.scale = scale
 
     def _build(self, threads: int | None) -> _core.Model:
         from scipy.spatial import ConvexHull
@@ -89,7 +89,7 @@ class SlabModel(Model):
         widened = (depths[:, None] + corners).reshape(-1, len(deepest))
         faces = np.unique(-ConvexHull(widened).equations.round(12), axis=0)
         return _core.slab_model(
-            self._basis.native(self._scale),
+            self.basis.native(self.scale),
             parents,
             variables,
             table=np.concatenate([self._coefficients[..., None], falls], axis=-1),

@@ -109,6 +109,14 @@ class Grid:
         return self.center[0] + steps[None, :], self.center[1] - steps[:, None]
 
 
+@dataclass(frozen=True)
+class Window:
+    """A run of views and a band of detector rows."""
+
+    views: slice
+    rows: slice
+
+
 def ray_distances(geometry: FanBeam) -> Array:
     """Of each column's ray from the axis of rotation, signed."""
     return geometry.source_to_isocenter * np.sin(geometry.fan_angles)
@@ -117,6 +125,17 @@ def ray_distances(geometry: FanBeam) -> Array:
 def axis_pitch(geometry: FanBeam) -> float:
     """The width of a column at the axis of rotation."""
     return geometry.pitch * geometry.source_to_isocenter / geometry.source_to_detector
+
+
+def in_field(geometry: FanBeam, grid: Grid) -> Array:
+    """[row, column]: the pixels within the field of view."""
+    return np.hypot(*grid.coordinates()) <= geometry.field_of_view / 2
+
+
+def field_grid(geometry: FanBeam, size: int) -> Grid:
+    """Spans the field of view, as far as the source leaves room for its corners."""
+    width = min(geometry.field_of_view, 1.4 * geometry.source_to_isocenter)
+    return Grid(size, width / Grid(size, 1).size)
 
 
 def native_geometry(geometry: FanBeam) -> _core.FanBeam:

@@ -1,0 +1,112 @@
+"""What each block shows about a scan, what that adds up to, and the warnings that follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import listing, warn
+from spectralct.corrections.dead import SAMPLED_VIEWS, sampled
+from spectralct.descriptions.scan import Scan
+from spectralct.spectral.decomposition import Decomposition, Status
+from spectralct.spectral.rays import has_status
+from spectralct.tomography.geometry import Window
+
+WORST_FIT = 2.0  # chi squared for each degree of freedom
+FIT_RAYS = 8000  # in a row: they fix its mean chi squared to about a percent
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    window: Window
+    rays: Array  # [Status]: how many have it
+    dead: Array  # [row, column]
+    shown_status: Array | None  # [view, column], if the block has the row that the report shows
+    truncated: bool
+    fit: Array | None = None  # [2, row, column]: sums of chi squared and of its degrees of freedom
+    beyond_calibration: float = 0.0  # the share of rays, for a cupping calibration
+
+
+def count_rays(status: Array) -> Array:
+    return np.array([np.count_nonzero(status == np.uint8(x)) for x in Status])
+
+
+def measure_fit(counts: Array, result: Decomposition, closely: bool, threads: int | None) -> Array:
+    """`Findings.fit`, from a sample of the views: enough for each column if `closely`."""
+    views = SAMPLED_VIEWS if closely else min(-(-FIT_RAYS // counts.shape[2]), SAMPLED_VIEWS)
+    model, status = result.model, sampled(result.status, views)
+    chi = model.chi_squared(sampled(counts, views), sampled(result.paths, views), threads)
+    # The constraint takes the place of at least one parameter.
+    freedom = model.bins - len(model.basis) + has_status(status, Status.ON_CONSTRAINT)
+    fitted = has_status(status, Status.CONVERGED, Status.ON_CONSTRAINT, Status.OUT_OF_RANGE)
+    return np.where(fitted, [chi, freedom], 0).sum(axis=1)
+
+
+class Summary:
+    def __init__(self, scan: Scan) -> None:
+        self._scan, data = scan, scan.data
+        self.rays = np.zeros(len(Status), int)
+        self.dead = np.zeros((data.rows, data.columns), bool)
+        self.shown_status = np.zeros((data.views, data.columns), np.uint8)
+        self._fit = np.zeros((2, data.rows, data.columns), np.float32)
+        self._truncated, self._invalid, self._beyond = False, 0, 0.0
+
+    def add(self, found: Findings) -> None:
+        views, rows = found.window.views, found.window.rows
+        self.rays += found.rays
+        self._invalid += found.rays[Status.INVALID] - found.dead.sum() * (views.stop - views.start)
+        self.dead[rows] |= found.dead
+        self._truncated |= found.truncated
+        self._beyond = max(self._beyond, found.beyond_calibration)
+        if found.shown_status is not None:
+            self.shown_status[views] = found.shown_status
+        if found.fit is not None:
+            self._fit[:, rows] += found.fit
+
+    @property
+    def shares(self) -> Array:
+        return np.asarray(self.rays / self.rays.sum())
+
+    @property
+    def misfit(self) -> Array:
+        """[row, column]: chi squared for each degree of freedom, or NaN where there is none."""
+        return self._fit[0] / np.where(self._fit[1] > 0, self._fit[1], np.nan)
+
+    @property
+    def misfits(self) -> list[float]:
+        """The mean of each row that has any."""
+        return [float(np.nanmean(row)) for row in self.misfit if np.isfinite(row).any()]
+
+    def give_warnings(self) -> None:
+        shares, worst = self.shares, max(self.misfits, default=0)
+        if self._truncated:
+            warn(
+                "the object is wider than the field of view: it reaches the detector's edge. "
+                "The images are truncated, with a bright rim and biased values"
+            )
+        if worst > WORST_FIT:
+            warn(
+                f"the model does not fit the counts: chi squared is {worst:.3g} times "
+                "what noise explains, so CT numbers may be biased. Check the spectrum, thresholds, "
+                "air scan, basis, order of the bins, and whether the counts are cumulative"
+            )
+        if shares[Status.STARVED] > 0.01:
+            warn(
+                f"{shares[Status.STARVED]:.1%} of the rays are starved (no counts in some bin): "
+                "expect streaks and bias"
+            )
+        if shares[Status.NOT_CONVERGED] > 0.001:
+            warn(
+                f"{shares[Status.NOT_CONVERGED]:.1%} of the rays did not converge and were "
+                "interpolated: the counts may be too few for this many materials"
+            )
+        if shares[Status.OUT_OF_RANGE] > 0.1 or self._beyond > 0.01:
+            warn(
+                f"{max(shares[Status.OUT_OF_RANGE], self._beyond):.0%} of the rays lie outside the "
+                "range of the calibration, where it is extrapolated"
+            )
+        if self.dead.any():
+            columns = listing(self._scan.stored_columns(np.any(self.dead, axis=0)))
+            warn(f"dead columns were filled from their neighbours: {columns}")
+        if self._invalid:
+            warn(f"{self._invalid} rays are not finite, and were filled from their neighbours")

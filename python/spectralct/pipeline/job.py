@@ -1,0 +1,118 @@
+"""The job that some options make for a scan. Whatever can be refused is refused here."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import InputError, warn
+from spectralct.calibration.cupping import CuppingCalibration
+from spectralct.physics.spectrum_files import read_spectrum, resolve_reference
+from spectralct.pipeline.opening import OpenScan
+from spectralct.pipeline.options import Options, items, names
+from spectralct.spectral.basis import Basis
+from spectralct.spectral.low_noise import noise_weightings
+from spectralct.spectral.maps import Map, MapMaker
+from spectralct.tomography.coverage import checked_coverage
+from spectralct.tomography.fbp import filter_name
+from spectralct.tomography.geometry import FanBeam, Grid, field_grid, native
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What the stages need besides their block. It holds no file, so it can go to any worker."""
+
+    options: Options
+    geometry: FanBeam
+    grid: Grid
+    maps: tuple[Map, ...]
+    basis: Basis | None  # None for a single channel
+    scale: Array  # [channel]: typical attenuation
+    cupping: CuppingCalibration | None
+    shown_row: int  # the detector row that the report looks at closely
+
+    @property
+    def precision(self) -> np.dtype[np.floating]:
+        """Of the projections. A cupping polynomial would magnify float32's rounding."""
+        return np.dtype(np.float64 if self.cupping else np.float32)
+
+    @property
+    def channels(self) -> int:
+        return len(self.scale) + len(self.weightings)
+
+    @property
+    def weightings(self) -> list[Array]:
+        """Of the basis, whose variances follow the paths: the noise maps', then `low_noise`'s."""
+        for_maps = [x.weights for x in self.maps if x.is_noise]
+        return for_maps + (noise_weightings(self.scale) if self.options.low_noise else [])
+
+
+def plan_job(scan: OpenScan, options: Options) -> Job:
+    geometry, model = scan.geometry, scan.model
+    checked_coverage(geometry)
+    if options.pixel is None:
+        grid = field_grid(geometry, options.size)
+    else:
+        grid = Grid(options.size, options.pixel)
+    native(geometry, grid)
+    return Job(
+        options=replace(options, filter=filter_name(options.filter), calibration=None),
+        geometry=geometry,
+        grid=grid,
+        maps=tuple(_define_maps(scan, options)),
+        basis=model.basis if model else None,
+        scale=model.scale if model else np.ones(1),
+        cupping=scan.cupping,
+        shown_row=scan.source.middle.start,
+    )
+
+
+def _define_maps(scan: OpenScan, options: Options) -> list[Map]:
+    if scan.model is None:
+        return [_single_channel_map(options, scan.cupping is not None)]
+    reference = None if options.reference is None else resolve_reference(options.reference)
+    shown = scan.models.basis if scan.models.slabs and items(options.basis) else None
+    maps = _spectral_maps(MapMaker(scan.model.basis, reference, shown), names(options.maps))
+    if options.noise_maps:
+        maps += [x.noise() for x in maps if x.electrons is None]
+        if options.low_noise:
+            warn("the noise maps are those of the images before low-noise filtering")
+    return maps
+
+
+def _spectral_maps(maker: MapMaker, asked: list[str]) -> list[Map]:
+    maps: list[Map] = []
+    for name in asked or ["shu"]:
+        kind, _, argument = name.partition(":")
+        if name.lower() == "basis":
+            maps += map(maker.define, maker.material_names())
+        elif kind.lower() == "shu" and (
+            os.path.isfile(argument) or Path(argument).suffix[1:].isalpha()
+        ):
+            path = Path(argument)
+            maps.append(maker.for_reference(read_spectrum(path), path.stem, path.name))
+        else:
+            maps.append(maker.define(name))
+    by_name: dict[str, Map] = {}
+    for definition in maps:
+        if not np.array_equal(
+            by_name.setdefault(definition.name, definition).weights, definition.weights
+        ):
+            raise InputError(f"two different maps would both be written as {definition.name}")
+    return list(by_name.values())
+
+
+def _single_channel_map(options: Options, corrected: bool) -> Map:
+    only = Map("mu", "mu", "Linear attenuation", "1/mm", np.ones(1))
+    if corrected:
+        only = Map("hu", "hu", "Cupping-corrected CT number", "HU", np.array([1000.0]), -1000)
+    asked = [f"the map {x!r}" for x in names(options.maps) if x.lower() != only.name]
+    asked += [x for x in ("basis", "reference", "low_noise", "noise_maps") if getattr(options, x)]
+    if asked:
+        raise InputError(
+            f"{asked[0]} needs spectral data, but this scan has one channel, "
+            f"and gives only {only.name}"
+        )
+    return only

@@ -1,0 +1,129 @@
+"""The forward model of each of a scan's detector rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import InputError
+from spectralct.calibration.slabs import (
+    SlabCalibration,
+    require_same_elements,
+    require_same_layout,
+)
+from spectralct.corrections.dead import sampled
+from spectralct.descriptions.materials import Materials
+from spectralct.descriptions.model import Beam
+from spectralct.descriptions.scan import Scan
+from spectralct.physics.materials import MaterialLike
+from spectralct.spectral.basis import DEFAULT_BASIS
+from spectralct.spectral.models import CountingModel, IntegratingModel, Model
+from spectralct.tomography.geometry import FanBeam
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """What is known of a band of detector rows before any view is read."""
+
+    model: Model | None  # None for a single channel
+    air: Array | None  # [row or 1, column, bin], in the readings' unit
+    dead: Array  # [row, column]; the model holds harmless stand-ins there
+
+
+class RowModels:
+    def __init__(
+        self,
+        scan: Scan,
+        geometry: FanBeam,
+        basis: list[MaterialLike],
+        slabs: SlabCalibration | None,
+    ) -> None:
+        self._scan, self.slabs = scan, slabs
+        known = Materials(scan.description)
+        self.basis = [known[x] if isinstance(x, str) else x for x in basis or DEFAULT_BASIS]
+        self.beam = None if slabs else scan.beam(geometry)
+        self._last: tuple[slice, Elements] | None = None
+        self._require_usable(geometry)
+
+    def _require_usable(self, geometry: FanBeam) -> None:
+        data, middle = self._scan.data, self._scan.middle
+        if self.slabs:
+            require_same_layout(self.slabs, geometry, data.rows, data.bins)
+            if data.kind == "counts":
+                means = sampled(data.read(middle)[:, 0]).mean(axis=0, dtype=float)
+                require_same_elements(self.slabs, self._slab_row(middle), means)
+        elif self.beam:
+            if not self.beam.has_scale and (self.beam.integrating or not data.has_air):
+                instead = "" if self.beam.integrating else ", or the scan an air scan"
+                raise InputError(
+                    f"the model needs photons (in one reading of a ray in air){instead}"
+                )
+        elif data.bins > 1:
+            raise InputError(
+                f"the scan has {data.bins} bins, but no forward model: add a [model] section, "
+                "or give a slab calibration"
+            )
+        elif data.kind == "counts" and not data.has_air:
+            raise InputError("counts in one channel need an air scan, to give line integrals")
+
+    def _slab_row(self, rows: slice) -> int:
+        return int(rows.start) if self.slabs and len(self.slabs.coefficients) > 1 else 0
+
+    def of(self, rows: slice) -> Elements:
+        varies = (
+            self._scan.data.air_varies_by_row
+            or (self.beam and self.beam.varies_by_row)
+            or (self.slabs and len(self.slabs.coefficients) > 1)
+        )
+        key = rows if varies else slice(0, rows.stop - rows.start)
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._elements(rows)
+        return self._last[1]
+
+    def _elements(self, rows: slice) -> Elements:
+        data = self._scan.data
+        dead, air = np.tile(data.dead, (rows.stop - rows.start, 1)), data.air(rows)
+        stand_in = None
+        if air is not None:
+            dead |= ~(np.isfinite(air) & (air > 0)).all(axis=-1)
+            if dead.all():
+                raise InputError("the air scan has no column with counts in every bin")
+            stand_in = np.where(dead[..., None], air[~dead].mean(axis=0), air)
+        model: Model | None = None
+        if self.slabs:
+            row = self._slab_row(rows)
+            model = self.slabs.model(row, None if stand_in is None else stand_in[0])
+            dead |= self.slabs.bad[row]
+        elif self.beam:
+            model, blind = self._from_beam(self.beam, rows, stand_in)
+            dead |= blind
+        if model is not None and (air is None or not isinstance(model, IntegratingModel)):
+            air = model.air
+        return Elements(model, air, dead)
+
+    def _from_beam(self, beam: Beam, rows: slice, air: Array | None) -> tuple[Model, Array]:
+        """With the mask of the elements that have a bin without any weight."""
+        weights = self._bin_weights(beam, rows)
+        blind: Array = (weights.sum(axis=-1) == 0).any(axis=-1)
+        if blind.any() and not blind.all():
+            weights[blind] = weights[~blind].mean(axis=0)
+        if air is not None and not beam.integrating and not blind.all():
+            weights = weights * (air / weights.sum(axis=-1))[..., None]
+        weights = weights[0, 0] if weights.shape[1] == 1 else weights[0]
+        if beam.integrating:
+            noise = beam.electronic_noise
+            return IntegratingModel(
+                beam.energies, weights, self.basis, electronic_noise=noise
+            ), blind
+        return CountingModel(beam.energies, weights, self.basis), blind
+
+    def _bin_weights(self, beam: Beam, rows: slice) -> Array:
+        weights, bins = beam.weights(rows).astype(float), self._scan.data.bins
+        if weights.shape[-2] != bins:
+            raise InputError(f"the model has {weights.shape[-2]} bins, but the scan has {bins}")
+        # Weights that never rise from one bin to the next count above thresholds too.
+        if self._scan.description.data.cumulative:
+            differences = -np.diff(weights, axis=-2, append=0)
+            if differences.min() >= -1e-6 * weights.max():
+                return np.maximum(differences, 0)
+        return weights

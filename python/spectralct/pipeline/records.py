@@ -1,0 +1,99 @@
+"""The plain record that a reconstruction's report is made from."""
+
+import platform
+from dataclasses import fields
+
+import numpy as np
+
+from spectralct._runtime import info
+from spectralct.calibration.files import Calibration
+from spectralct.descriptions.scan import Scan
+from spectralct.export.volumes import Volume
+from spectralct.formats.text import read_text
+from spectralct.physics.spectra import Spectrum
+from spectralct.pipeline.findings import Summary
+from spectralct.pipeline.job import Job
+from spectralct.pipeline.opening import OpenScan
+from spectralct.pipeline.options import Options, items, names
+from spectralct.reports.reconstruction import ReconstructionRecord, ShownMap
+from spectralct.spectral.decomposition import Status
+from spectralct.spectral.maps import Map
+from spectralct.tomography.coverage import coverage
+
+
+def _note(definition: Map) -> str:
+    if definition.kind != "shu" or definition.is_noise:
+        return ""
+    if definition.energy is None:
+        return "no single energy is equivalent"
+    return f"equivalent to a monoenergetic image at {definition.energy:.1f} keV"
+
+
+def _shown(volume: Volume) -> ShownMap:
+    x = volume.map
+    return ShownMap(x.name, x.title, x.unit, _note(x), volume.middle(), volume.windows())
+
+
+def _scan_facts(scan: Scan, job: Job) -> dict[str, object]:
+    geometry, views = job.geometry, coverage(job.geometry.angles)
+    repeats = geometry.views - len(np.unique(views.positions))
+    estimated = " (estimated)" * (scan.description.geometry.offset == "auto")
+    return {
+        "slices, views, columns, bins": ", ".join(
+            map(str, (scan.data.rows, geometry.views, geometry.columns, scan.data.bins))
+        ),
+        "arc": f"{np.degrees(views.arc):.1f}°" + ", with Parker's weights" * views.short,
+        **({"repeated views": f"{repeats}, averaged with their twins"} if repeats else {}),
+        "offset": f"{geometry.offset:g} columns{estimated}",
+        "field of view": f"{geometry.field_of_view:.1f} mm",
+        "slice spacing": f"{scan.slice_spacing:.4g} mm",
+    }
+
+
+def _settings(scan: OpenScan, options: Options, job: Job) -> dict[str, object]:
+    """With the defaults filled in."""
+    settings = {x.name: getattr(options, x.name) for x in fields(options) if x.metadata} | {
+        "pixel": job.grid.pixel,
+        "maps": ",".join(names(options.maps)) or job.maps[0].name,
+        "format": ",".join(names(options.format)),
+        "basis": None,
+        "scheduler": None,
+        "threads": None,
+    }
+    if scan.model is not None:
+        own, slabs = ",".join(x.name for x in scan.models.basis), scan.models.slabs
+        settings["basis"] = own if items(options.basis) or not slabs else "the slab materials"
+        settings["reference"] = options.reference or "120 kVp, 7 deg, 3 mm Al, 0.5 mm Cu"
+    stated = {
+        name.replace("_", " "): f"a {type(value).__name__} object"
+        if isinstance(value, Spectrum | Calibration)
+        else value
+        for name, value in settings.items()
+        if value is not None
+    }
+    software = {**info(), "python": platform.python_version(), "numpy": np.__version__}
+    return {"scan": scan.source.path, **stated, **software}
+
+
+def reconstruction_record(
+    scan: OpenScan,
+    options: Options,
+    job: Job,
+    summary: Summary,
+    volumes: list[Volume],
+    warnings: list[str],
+) -> ReconstructionRecord:
+    count, width = volumes[0].count, job.grid.size * job.grid.pixel
+    return ReconstructionRecord(
+        title=scan.source.title,
+        warnings=warnings,
+        caption=f"Slice {count // 2 + 1} of {count}, {width:.4g} mm wide, with each window.",
+        maps=[_shown(x) for x in volumes],
+        rays={x.name.lower().replace("_", " "): int(summary.rays[x]) for x in Status},
+        status=summary.shown_status,
+        misfit=summary.misfit[job.shown_row],
+        misfits=summary.misfits,
+        facts=_scan_facts(scan.source, job),
+        settings=_settings(scan, options, job),
+        description=read_text(scan.source.path),
+    )
