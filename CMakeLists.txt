@@ -54,10 +54,12 @@ add_library(core STATIC
   cpp/spectral/constraint.cpp
   cpp/spectral/decompose.cpp
   cpp/spectral/model.cpp
+  cpp/spectral/probe.cpp
   cpp/spectral/quadrature.cpp
   cpp/spectral/transmit.cpp
   cpp/tomography/chords.cpp
   cpp/tomography/fbp.cpp
+  cpp/tomography/probe.cpp
   cpp/tomography/siddon.cpp
   cpp/tomography/symmetry.cpp)
 

@@ -1,6 +1,6 @@
 """Time spectralct beside its peers, and print Markdown tables.
 
-python bench/run.py [peers] [scaling] [volumes] [--threads N] [--rounds N]
+python bench/run.py [peers] [scaling] [stages] [volumes] [--threads N] [--rounds N]
 """
 
 import argparse
@@ -15,6 +15,7 @@ import numpy as np
 import peers
 import scaling
 import spectralct as sct
+import stages
 import workloads
 from spectralct._checks import Array
 from spectralct.evaluation.study import GEOMETRY, GRID
@@ -101,7 +102,7 @@ class Comparison:
 
 
 def main() -> None:
-    parts = ["peers", "scaling", "volumes"]
+    parts = ["peers", "scaling", "stages", "volumes"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--threads", type=int, default=2)
@@ -115,6 +116,8 @@ def main() -> None:
         Comparison(options.threads, options.rounds).run()
     if "scaling" in chosen:
         scaling.kernels(options.threads, 3 * options.rounds)
+    if "stages" in chosen:
+        stages.run(options.threads, options.rounds)
     if "volumes" in chosen:
         scaling.volumes(options.threads)
 

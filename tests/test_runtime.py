@@ -1,5 +1,6 @@
 """Processes, threads, signals, disks and sizes."""
 
+import functools
 import os
 import signal
 import subprocess
@@ -13,6 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import spectralct as sct
+from spectralct import _core, _runtime
 from support import STUDY, command, counting, fan, reconstruct, run, run_python
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and limits")
@@ -176,3 +178,25 @@ def test_the_instruction_set_can_be_forced():
 def test_importing_loads_nothing_heavy():
     loaded = run_python("import sys, spectralct; print(*sys.modules)").split()
     assert not {"scipy", "xraydb", "matplotlib", "pydantic", "h5py"} & set(loaded)
+
+
+@pytest.mark.parametrize("flaw", [1.01, np.nan])
+def test_kernels_that_differ_from_the_baseline_are_not_used(monkeypatch, flaw):
+    *narrower, widest = sct.info()["simd available"].split(", ")
+    if not narrower:
+        pytest.skip("this machine has only the baseline")
+    context, probe = _core.Context, _core.probe
+
+    def spoilt(name):
+        results = probe(context(name, 1))
+        results[-2] = [x * (flaw if name == widest else 1) for x in results[-2]]
+        return results
+
+    monkeypatch.delenv("SPECTRALCT_SIMD", raising=False)
+    assert sct.info()["simd"] == widest
+    monkeypatch.setattr(_runtime, "_trusted", functools.cache(_runtime._trusted.__wrapped__))
+    monkeypatch.setattr(_core, "Context", lambda name, _: name)
+    monkeypatch.setattr(_core, "probe", spoilt)
+    with pytest.warns(RuntimeWarning, match=f"the {widest} kernels give other results"):
+        assert _runtime.context(1) == narrower[-1]
+    assert sct.info()["simd"] == narrower[-1]  # and it warns only once

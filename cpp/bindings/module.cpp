@@ -1,4 +1,5 @@
 #include "bindings/arrays.hpp"
+#include "runtime/probe.hpp"
 
 PYBIND11_MODULE(_core, module) {
   using namespace spectralct;
@@ -16,6 +17,12 @@ PYBIND11_MODULE(_core, module) {
   });
   module.def("default_threads", default_threads);
   module.def("has_openmp", has_openmp);
+  module.def("probe", [](const Context& context) {
+    Probe results;
+    probe_tomography(context, results);
+    probe_spectral(context, results);
+    return results;
+  });
 
   bind_tomography(module);
   bind_spectral(module);

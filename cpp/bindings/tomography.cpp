@@ -58,7 +58,7 @@ Array<T> backproject_sinograms(const Context& context, const FanBeam& geometry, 
 
 FbpPlan make_plan(int before, int after, const Array<double>& taps,
                   const Array<double>& column_weights, const Array<double>& view_weights,
-                  double arc, const Array<double>& arc_positions, bool squared) {
+                  double arc, const Array<double>& arc_positions, bool squared, double radius) {
   require(before >= 0 && after >= 0, "padding must not be negative");
   require_shape(taps, {before + column_weights.size() + after});
   require_shape(arc_positions, {view_weights.size()});
@@ -69,7 +69,8 @@ FbpPlan make_plan(int before, int after, const Array<double>& taps,
           to_vector(view_weights),
           arc,
           to_vector(arc_positions),
-          squared};
+          squared,
+          radius};
 }
 
 Array<float> reconstruct(const Context& context, const FanBeam& geometry, const Grid& grid,
@@ -113,7 +114,7 @@ void bind_tomography(py::module_& module) {
   py::class_<Grid>(module, "Grid").def(py::init(&make_grid), "size"_a, "pixel"_a, "x"_a, "y"_a);
   py::class_<FbpPlan>(module, "FbpPlan")
       .def(py::init(&make_plan), "before"_a, "after"_a, "taps"_a, "column_weights"_a,
-           "view_weights"_a, "arc"_a, "arc_positions"_a, "squared"_a);
+           "view_weights"_a, "arc"_a, "arc_positions"_a, "squared"_a, "radius"_a);
   module.def("project", project_images<float>);
   module.def("project", project_images<double>);
   module.def("backproject", backproject_sinograms<float>);

@@ -9,6 +9,7 @@ namespace spectralct {
 namespace {
 
 constexpr double kAngleTolerance = 1e-6;  // lets angles that were stored as floats be symmetric
+constexpr int kLargestBlockGrid = 1024;   // its lanes take 128 MiB
 
 class Filter {
  public:
@@ -49,21 +50,23 @@ double parker_weight(double position, double fan, double arc) {
   return 1;
 }
 
+template <int N>
 class Reconstruction {
  public:
   Reconstruction(const Context& context, const FanBeam& geometry, const Grid& grid,
-                 const FbpPlan& plan)
+                 const FbpPlan& plan, const Symmetry& symmetry, const FanKernels<N>& kernels)
       : context_(context),
         geometry_(geometry),
         grid_(grid),
         plan_(plan),
-        symmetry_(geometry, grid, kAngleTolerance),
+        symmetry_(symmetry),
+        kernels_(kernels),
         filter_(plan.taps),
         width_(plan.before + geometry.columns + plan.after),
         stride_(width_ + 3),
         tiles_(divide_up(grid.size, kTile)),
-        samples_(uninitialised<Lanes<float>>(std::min(kViewChunk, base_views()) * stride_)),
-        pixels_(uninitialised<Lanes<float>>(tiles_ * kTile * row_stride())) {
+        samples_(uninitialised<Lanes<float, N>>(std::min(kViewChunk, base_views()) * stride_)),
+        pixels_(uninitialised<Lanes<float, N>>(tiles_ * kTile * row_stride())) {
     for (const Symmetry::BaseView& view : symmetry_.base_views()) {
       cosines_.push_back(float(std::cos(view.angle)));
       sines_.push_back(float(std::sin(view.angle)));
@@ -74,8 +77,8 @@ class Reconstruction {
   }
 
   void run(Index slices, const float* sinograms, float* images) {
-    for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass()) {
-      const Index count = std::min<Index>(symmetry_.slices_per_pass(), slices - slice);
+    for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass(N)) {
+      const Index count = std::min<Index>(symmetry_.slices_per_pass(N), slices - slice);
       const float* const input = sinograms + slice * geometry_.views() * geometry_.columns;
       for (Index first = 0; first < base_views(); first += kViewChunk) {
         const Index views = std::min(kViewChunk, base_views() - first);
@@ -85,8 +88,8 @@ class Reconstruction {
         });
         parallel_for(context_, tiles_, [&](Index row) { backproject_tiles(first, views, row); });
       }
-      symmetry_.fold<float>(context_, {{pixels_.get(), {0, row_stride(), 1}}}, count,
-                            images + slice * grid_.pixels());
+      symmetry_.fold<float, N>(context_, {{pixels_.get(), {0, row_stride(), 1}}}, count,
+                               images + slice * grid_.pixels());
     }
   }
 
@@ -95,11 +98,12 @@ class Reconstruction {
   const FanBeam& geometry_;
   const Grid& grid_;
   const FbpPlan& plan_;
-  const Symmetry symmetry_;
+  const Symmetry& symmetry_;
+  const FanKernels<N>& kernels_;
   const Filter filter_;
   const int width_, stride_;
   const Index tiles_;  // along a side
-  const std::unique_ptr<Lanes<float>[]> samples_, pixels_;
+  const std::unique_ptr<Lanes<float, N>[]> samples_, pixels_;
   std::vector<float> cosines_, sines_;
   std::vector<double> fan_angles_;
 
@@ -107,36 +111,37 @@ class Reconstruction {
   Index row_stride() const { return tiles_ * kTile + 2; }  // a power of two would thrash the cache
 
   void add_weighted(const float* sinograms, Index slices, const Symmetry::Member& member,
-                    Lanes<float>* row) const {
+                    Lanes<float, N>* row) const {
     const int columns = geometry_.columns;
     const bool mirrored = symmetry_.mirrored(member.copy);
-    for (Index slice = 0; slice < slices; ++slice) {
-      const float* const input = sinograms + (slice * geometry_.views() + member.view) * columns;
-      const Index lane = slice * symmetry_.copies() + member.copy;
-      for (int column = 0; column < columns; ++column) {
-        double weight = plan_.view_weights[member.view] * plan_.column_weights[column];
-        if (plan_.arc > 0) {
-          weight *= parker_weight(plan_.arc_positions[member.view], fan_angles_[column], plan_.arc);
-        }
-        if (plan_.squared) weight *= weight;
-        row[plan_.before + (mirrored ? columns - 1 - column : column)].lane[lane] +=
-            float(weight) * input[column];
+    const float* const input = sinograms + member.view * columns;
+    const Index slice_stride = geometry_.views() * columns;
+    const int copies = symmetry_.copies();
+    for (int column = 0; column < columns; ++column) {
+      double weight = plan_.view_weights[member.view] * plan_.column_weights[column];
+      if (plan_.arc > 0) {
+        weight *= parker_weight(plan_.arc_positions[member.view], fan_angles_[column], plan_.arc);
+      }
+      const float factor = float(plan_.squared ? weight * weight : weight);
+      float* const out = row[plan_.before + (mirrored ? columns - 1 - column : column)].lane;
+      for (Index slice = 0; slice < slices; ++slice) {
+        out[slice * copies + member.copy] += factor * input[slice * slice_stride + column];
       }
     }
   }
 
   // One or two base views.
   void filter_views(const float* sinograms, Index slices, Index first, Index count,
-                    Lanes<float>* out) const {
+                    Lanes<float, N>* out) const {
     const Convolution convolution = filter_.convolution();
     const Index spacing = convolution.length + 2;
-    std::vector<Lanes<float>> rows(2 * spacing);
+    std::vector<Lanes<float, N>> rows(2 * spacing);
     for (Index i = 0; i < count; ++i) {
       for (const Symmetry::Member& member : symmetry_.base_views()[first + i].members) {
         add_weighted(sinograms, slices, member, &rows[i * spacing]);
       }
     }
-    context_.simd->tomography->convolve(convolution, &rows[0], &rows[spacing]);
+    kernels_.convolve(convolution, &rows[0], &rows[spacing]);
     for (Index i = 0; i < count; ++i, out += stride_) {
       out[0] = out[width_ + 1] = out[width_ + 2] = {};
       std::copy_n(&rows[i * spacing], width_, out + 1);
@@ -145,7 +150,7 @@ class Reconstruction {
 
   void backproject_tiles(Index first_view, Index count, Index tile_row) const {
     const FilteredViews views{
-        samples_.get(),
+        samples_[0].lane,
         &cosines_[first_view],
         &sines_[first_view],
         int(count),
@@ -158,13 +163,17 @@ class Reconstruction {
     const double y = grid_.centre.y + (half - double(tile_row * kTile)) * grid_.pixel;
     for (Index left = 0; left < grid_.size; left += kTile) {
       const double x = grid_.centre.x + (double(left) - half) * grid_.pixel;
-      Lanes<float> tile[kTile * kTile] = {};
-      Lanes<float>* const corner = &pixels_[tile_row * kTile * row_stride() + left];
+      const double reach = (kTile - 1) / 2.0 * grid_.pixel;
+      const bool wanted = std::hypot(x + reach, y - reach) - 1.5 * reach <= plan_.radius;
+      Lanes<float, N> tile[kTile * kTile] = {};
+      Lanes<float, N>* const corner = &pixels_[tile_row * kTile * row_stride() + left];
       for (int row = 0; row < kTile && first_view > 0; ++row) {
         std::copy_n(corner + row * row_stride(), kTile, tile + row * kTile);
       }
-      context_.simd->tomography->backproject_tile(views, float(x / unit), float(y / unit),
-                                                  float(grid_.pixel / unit), tile);
+      if (wanted) {
+        kernels_.backproject_tile(views, float(x / unit), float(y / unit),
+                                  float(grid_.pixel / unit), tile);
+      }
       for (int row = 0; row < kTile; ++row) {
         std::copy_n(tile + row * kTile, kTile, corner + row * row_stride());
       }
@@ -176,7 +185,21 @@ class Reconstruction {
 
 void fbp(const Context& context, const FanBeam& geometry, const Grid& grid, const FbpPlan& plan,
          Index slices, const float* sinograms, float* images) {
-  Reconstruction(context, geometry, grid, plan).run(slices, sinograms, images);
+  const Symmetry symmetry(geometry, grid, kAngleTolerance);
+  const TomographyKernels& kernels = *context.simd->tomography;
+  // A block pays once it is three quarters full. Each lane gives the same result in either.
+  const Index block = symmetry.slices_per_pass(kBlockLanes);
+  const Index blocked =
+      grid.size <= kLargestBlockGrid ? std::min((slices + block / 4) / block * block, slices) : 0;
+  if (blocked > 0) {
+    Reconstruction(context, geometry, grid, plan, symmetry, kernels.fan_block)
+        .run(blocked, sinograms, images);
+  }
+  if (blocked < slices) {
+    Reconstruction(context, geometry, grid, plan, symmetry, kernels.fan)
+        .run(slices - blocked, sinograms + blocked * geometry.views() * geometry.columns,
+             images + blocked * grid.pixels());
+  }
 }
 
 }  // namespace spectralct

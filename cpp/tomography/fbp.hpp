@@ -16,7 +16,8 @@ struct FbpPlan {
   // A short scan, for Parker's weights: its length, and each view's angle from its start.
   double arc = 0;
   std::vector<double> arc_positions;
-  bool squared = false;  // square every weight but the taps, to carry a variance
+  bool squared = false;      // square every weight but the taps, to carry a variance
+  double radius = HUGE_VAL;  // pixels farther from the axis may be left at zero
 };
 
 void fbp(const Context& context, const FanBeam& geometry, const Grid& grid, const FbpPlan& plan,

@@ -76,24 +76,24 @@ Symmetry::Layout Symmetry::in_copy(int copy, const Layout& storage) const {
   });
 }
 
-template <class T>
-void Symmetry::fold(const Context& context,
-                    const std::vector<std::pair<const Lanes<T>*, Layout>>& sources, Index slices,
+template <class T, int N>
+void Symmetry::fold(const Context& context, const Sources<T, N>& sources, Index slices,
                     T* images) const {
-  const Index bands = divide_up(size_, kTile);
-  parallel_for(context, slices * bands, [&](Index task) {
-    const Index slice = task / bands, first = task % bands * kTile;
-    const Index end = std::min<Index>(first + kTile, size_);
-    T* const image = images + slice * size_ * size_;
-    std::fill(image + first * size_, image + end * size_, T(0));
+  const Index area = Index{size_} * size_;
+  parallel_for(context, divide_up(size_, kTile), [&](Index band) {
+    const Index first = band * kTile, end = std::min<Index>(first + kTile, size_);
+    for (Index slice = 0; slice < slices; ++slice) {
+      std::fill(images + slice * area + first * size_, images + slice * area + end * size_, T(0));
+    }
     for (const auto& [pixels, storage] : sources) {
       for (int copy = 0; copy < copies(); ++copy) {
         const Layout from = in_copy(copy, storage);
-        const Index lane = slice * copies() + copy;
         for (Index left = 0; left < size_; left += kTile) {
-          for (Index row = first; row < end; ++row) {
+          for (Index i = 0; i < slices * (end - first); ++i) {  // one square's lanes stay in cache
+            const Index slice = i / (end - first), row = first + i % (end - first);
+            T* const out = images + slice * area + row * size_;
             for (Index column = left; column < std::min<Index>(left + kTile, size_); ++column) {
-              image[row * size_ + column] += pixels[from.at(row, column)].lane[lane];
+              out[column] += pixels[from.at(row, column)].lane[slice * copies() + copy];
             }
           }
         }
@@ -102,11 +102,9 @@ void Symmetry::fold(const Context& context,
   });
 }
 
-template void Symmetry::fold(const Context&,
-                             const std::vector<std::pair<const Lanes<float>*, Layout>>&, Index,
+template void Symmetry::fold(const Context&, const Sources<float>&, Index, float*) const;
+template void Symmetry::fold(const Context&, const Sources<double>&, Index, double*) const;
+template void Symmetry::fold(const Context&, const Sources<float, kBlockLanes>&, Index,
                              float*) const;
-template void Symmetry::fold(const Context&,
-                             const std::vector<std::pair<const Lanes<double>*, Layout>>&, Index,
-                             double*) const;
 
 }  // namespace spectralct

@@ -34,7 +34,7 @@ class Symmetry {
   Symmetry(const FanBeam& geometry, const Grid& grid, double tolerance);
 
   int copies() const { return turns_ * (mirror_ ? 2 : 1); }
-  int slices_per_pass() const { return kLanes / copies(); }
+  int slices_per_pass(int lanes = kLanes) const { return lanes / copies(); }
   const std::vector<BaseView>& base_views() const { return base_views_; }
 
   // A mirrored copy has its detector columns in reverse order.
@@ -43,9 +43,10 @@ class Symmetry {
   Layout in_image(int copy) const;
 
   // Sums the copies in the lanes of `sources` into `slices` images.
-  template <class T>
-  void fold(const Context& context, const std::vector<std::pair<const Lanes<T>*, Layout>>& sources,
-            Index slices, T* images) const;
+  template <class T, int N = kLanes>
+  using Sources = std::vector<std::pair<const Lanes<T, N>*, Layout>>;
+  template <class T, int N = kLanes>
+  void fold(const Context& context, const Sources<T, N>& sources, Index slices, T* images) const;
 
  private:
   int size_, turns_ = 1;

@@ -1,6 +1,10 @@
 """Which instruction set and how many threads the kernels use."""
 
+import functools
 import os
+import warnings
+
+import numpy as np
 
 from spectralct import _core
 from spectralct._checks import whole_number
@@ -8,6 +12,31 @@ from spectralct._errors import InputError
 from spectralct._version import __version__
 
 MOST_THREADS = 1024
+PROBE_TOLERANCE = 1e-3  # rounding and the solvers' stopping rules stay far below this
+
+
+def _agrees_with_baseline(name: str) -> bool:
+    own, plain = (_core.probe(_core.Context(x, 1)) for x in (name, "baseline"))
+    return all(
+        np.abs(np.subtract(one, other)).max() <= PROBE_TOLERANCE * np.abs(other).max()
+        for one, other in zip(own, plain, strict=True)
+    )
+
+
+@functools.cache
+def _trusted(name: str) -> str:
+    """That instruction set if its kernels give the baseline's results, or else a narrower one."""
+    if name == "baseline" or _agrees_with_baseline(name):
+        return name
+    available = _core.instruction_sets()
+    narrower = _trusted(available[available.index(name) - 1])
+    warnings.warn(
+        f"the {name} kernels give other results than the portable ones on this machine, so "
+        f"{narrower} is used instead: please report this, with your compiler and processor",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return narrower
 
 
 def instruction_set() -> str:
@@ -17,7 +46,7 @@ def instruction_set() -> str:
         raise InputError(
             f"SPECTRALCT_SIMD is {chosen!r}, but this machine runs only: {', '.join(available)}"
         )
-    return chosen
+    return _trusted(chosen)
 
 
 def context(threads: int | None) -> _core.Context:

@@ -7,7 +7,7 @@ import spectralct as sct
 from spectralct.corrections.alignment import estimate_offset
 from spectralct.corrections.gaps import fill_gaps
 from spectralct.corrections.rings import stripes
-from spectralct.tomography.fbp import fbp_variance
+from spectralct.tomography.fbp import filtered_backprojection
 from support import GRID, circle, fan
 
 CENTER = (20, -12)
@@ -77,7 +77,9 @@ def test_variance_matches_repeated_scans(window, arc):
     variances = 1 + oracles.disc_sinogram(geometry, 20, CENTER)
     noise = np.random.default_rng(0).normal(0, np.sqrt(variances), (600, *variances.shape))
     measured = sct.fbp(noise, geometry, grid, window).var(axis=0)
-    ratio = measured / fbp_variance(variances, geometry, grid, window)
+    ratio = measured / filtered_backprojection(
+        variances, geometry, grid, window, None, variance=True
+    )
     assert ratio.mean() == pytest.approx(1, abs=0.02)
     assert np.mean(np.abs(ratio**0.5 - 1) < 0.1) > 0.93
 
@@ -108,3 +110,11 @@ def test_gaps_are_filled_linearly():
     gaps = np.zeros(plane.shape, bool)
     gaps[1, 2:5] = gaps[3] = True
     assert_allclose(fill_gaps(np.where(gaps, np.nan, plane), gaps), plane)
+
+
+@pytest.mark.parametrize(("views", "offset", "slices"), [(48, 0, 7), (48, 0.3, 15), (47, 0.3, 57)])
+def test_a_slice_is_the_same_alone_and_in_a_block(simd, views, offset, slices):
+    geometry, grid = fan(views, 40, offset=offset), sct.Grid(37, 1.5)
+    sinograms = np.random.default_rng(0).random((slices, views, 40))
+    alone = [sct.fbp(x, geometry, grid) for x in sinograms]
+    assert_allclose(sct.fbp(sinograms, geometry, grid), alone, rtol=0, atol=1e-7)

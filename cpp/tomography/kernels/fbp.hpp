@@ -1,4 +1,4 @@
-// The filter and the pixel-driven backprojection of FBP, on eight sinograms at once.
+// The filter and the pixel-driven backprojection of FBP, on a sinogram in each lane.
 #pragma once
 
 #include "tomography/kernels/pack.hpp"
@@ -20,8 +20,9 @@ SPECTRALCT_INLINE void stage(const Convolution& filter, int half, Butterfly butt
 
 // The response is real, so two rows pass through as the parts of one complex row. Decimating in
 // frequency on the way out and in time on the way back needs no reordering.
-void convolve(const Convolution& filter, Lanes<float>* re, Lanes<float>* im) {
-  using P = Pack<float>;
+template <int N>
+void convolve(const Convolution& filter, Lanes<float, N>* re, Lanes<float, N>* im) {
+  using P = Pack<float, N>;
   for (int half = filter.length / 2; half >= 1; half /= 2) {
     stage(filter, half, [=](int i, int j, float c, float s) {
       const P a = P::from(re[i]), b = P::from(im[i]), x = P::from(re[j]), y = P::from(im[j]);
@@ -71,7 +72,7 @@ struct Footprints {
   alignas(64) float right[kViewGroup][kTile];
 };
 
-template <bool Curved>
+template <bool Curved, int N>
 SPECTRALCT_INLINE void locate(const FilteredViews& views, int first, int count, const float* xs,
                               float y, Footprints& out) {
   using V = Vector<float>;
@@ -98,16 +99,17 @@ SPECTRALCT_INLINE void locate(const FilteredViews& views, int first, int count, 
       position = min(max(position * scale + centre, V{}), last);
       const Integers sample = __builtin_convertvector(position, Integers);
       const V right = (position - __builtin_convertvector(sample, V)) * weight;
-      store(out.offset[v] + p, (sample + v * stride) * int(sizeof(Lanes<float>)));
+      store(out.offset[v] + p, (sample + v * stride) * int(sizeof(Lanes<float, N>)));
       store(out.left[v] + p, weight - right);
       store(out.right[v] + p, right);
     }
   }
 }
 
-SPECTRALCT_INLINE void add_footprints(const Lanes<float>* samples, const Footprints& footprints,
-                                      int count, Lanes<float>* row) {
-  using P = Pack<float>;
+template <int N>
+SPECTRALCT_INLINE void add_footprints(const float* samples, const Footprints& footprints, int count,
+                                      Lanes<float, N>* row) {
+  using P = Pack<float, N>;
   constexpr int pixels = 8 / P::kParts;  // their sums stay in registers
   const char* const bytes = reinterpret_cast<const char*>(samples);
   for (int first = 0; first < kTile; first += pixels) {
@@ -116,7 +118,7 @@ SPECTRALCT_INLINE void add_footprints(const Lanes<float>* samples, const Footpri
 #pragma GCC unroll 8
       for (int p = 0; p < pixels; ++p) {
         const auto* at =
-            reinterpret_cast<const Lanes<float>*>(bytes + footprints.offset[v][first + p]);
+            reinterpret_cast<const Lanes<float, N>*>(bytes + footprints.offset[v][first + p]);
         sums[p] = sums[p] + P::from(at[0]) * footprints.left[v][first + p] +
                   P::from(at[1]) * footprints.right[v][first + p];
       }
@@ -126,8 +128,9 @@ SPECTRALCT_INLINE void add_footprints(const Lanes<float>* samples, const Footpri
   }
 }
 
+template <int N>
 void backproject_tile(const FilteredViews& views, float x, float y, float pixel,
-                      Lanes<float>* tile) {
+                      Lanes<float, N>* tile) {
   float xs[kTile];
   for (int p = 0; p < kTile; ++p) xs[p] = x + float(p) * pixel;
   Footprints footprints;
@@ -135,11 +138,11 @@ void backproject_tile(const FilteredViews& views, float x, float y, float pixel,
     const int count = min(kViewGroup, views.views - first);
     for (int row = 0; row < kTile; ++row) {
       if (views.curved) {
-        locate<true>(views, first, count, xs, y - float(row) * pixel, footprints);
+        locate<true, N>(views, first, count, xs, y - float(row) * pixel, footprints);
       } else {
-        locate<false>(views, first, count, xs, y - float(row) * pixel, footprints);
+        locate<false, N>(views, first, count, xs, y - float(row) * pixel, footprints);
       }
-      add_footprints(views.samples + Index{first} * views.stride, footprints, count,
+      add_footprints(views.samples + Index{first} * views.stride * N, footprints, count,
                      tile + row * kTile);
     }
   }

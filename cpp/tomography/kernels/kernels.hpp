@@ -6,11 +6,12 @@
 namespace spectralct {
 
 // Images and sinograms are processed eight at a time: slices, and symmetric copies of a slice.
-constexpr int kLanes = 8;
+// Given a block of slices, FBP takes four times as many for each position that it works out.
+constexpr int kLanes = 8, kBlockLanes = 32;
 
-template <class T>
+template <class T, int N = kLanes>
 struct Lanes {
-  alignas(kLanes * sizeof(T)) T lane[kLanes];
+  alignas(N * sizeof(T)) T lane[N];
 };
 
 // Positions across an image row are fixed-point numbers, so that a ray's steps add up exactly.
@@ -52,7 +53,7 @@ constexpr int kTile = 16;  // pixels along a side of the squares that FBP fills
 
 // Filtered views. Lengths are in units of the source-to-isocenter distance.
 struct FilteredViews {
-  const Lanes<float>* samples;  // [view][stride]: a zero, the columns, two zeros
+  const float* samples;  // [view][stride][lane]: a zero, the columns, two zeros
   const float *cosines, *sines;
   int views, stride;
   float centre;           // where the central ray falls among the samples
@@ -61,15 +62,21 @@ struct FilteredViews {
   bool squared;  // square the distance weight, to carry a variance
 };
 
+template <int N>
+struct FanKernels {
+  // Circular convolution of two rows at once, in place.
+  void (*convolve)(const Convolution& filter, Lanes<float, N>* first, Lanes<float, N>* second);
+  // Adds the views to the tile whose first pixel is at (x, y).
+  void (*backproject_tile)(const FilteredViews& views, float x, float y, float pixel,
+                           Lanes<float, N>* tile);
+};
+
 struct TomographyKernels {
   SiddonKernels<float> siddon_float;
   SiddonKernels<double> siddon_double;
 
-  // Circular convolution of two rows at once, in place.
-  void (*convolve)(const Convolution& filter, Lanes<float>* first, Lanes<float>* second);
-  // Adds the views to the tile whose first pixel is at (x, y).
-  void (*backproject_tile)(const FilteredViews& views, float x, float y, float pixel,
-                           Lanes<float>* tile);
+  FanKernels<kLanes> fan;
+  FanKernels<kBlockLanes> fan_block;
 };
 
 }  // namespace spectralct

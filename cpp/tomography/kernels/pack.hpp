@@ -7,26 +7,27 @@
 namespace spectralct {
 namespace {
 
-template <class T>
+template <class T, int N = kLanes>
 struct Pack {
-  static constexpr int kBytes = sizeof(Lanes<T>) < kVectorBytes ? sizeof(Lanes<T>) : kVectorBytes;
-  static constexpr int kParts = sizeof(Lanes<T>) / kBytes;
+  static constexpr int kBytes =
+      sizeof(Lanes<T, N>) < kVectorBytes ? sizeof(Lanes<T, N>) : kVectorBytes;
+  static constexpr int kParts = sizeof(Lanes<T, N>) / kBytes;
   using Part = typename VectorOf<T, kBytes>::type;
   Part part[kParts];
 
   template <class Make>
   static SPECTRALCT_INLINE Pack of(Make make) {
     Pack result;
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int i = 0; i < kParts; ++i) result.part[i] = make(i);
     return result;
   }
-  static SPECTRALCT_INLINE Pack from(const Lanes<T>& lanes) {
-    return of([&](int i) { return load_as<Part>(lanes.lane + i * (kLanes / kParts)); });
+  static SPECTRALCT_INLINE Pack from(const Lanes<T, N>& lanes) {
+    return of([&](int i) { return load_as<Part>(lanes.lane + i * (N / kParts)); });
   }
-  SPECTRALCT_INLINE void to(Lanes<T>& lanes) const {
-#pragma GCC unroll 4
-    for (int i = 0; i < kParts; ++i) store(lanes.lane + i * (kLanes / kParts), part[i]);
+  SPECTRALCT_INLINE void to(Lanes<T, N>& lanes) const {
+#pragma GCC unroll 8
+    for (int i = 0; i < kParts; ++i) store(lanes.lane + i * (N / kParts), part[i]);
   }
   SPECTRALCT_INLINE Pack operator+(const Pack& other) const {
     return of([&](int i) { return part[i] + other.part[i]; });

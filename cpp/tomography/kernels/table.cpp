@@ -7,8 +7,8 @@ namespace spectralct::SPECTRALCT_ISA {
 extern const TomographyKernels kTomography = {
     {gather<float>, scatter<float>},
     {gather<double>, scatter<double>},
-    convolve,
-    backproject_tile,
+    {convolve<kLanes>, backproject_tile<kLanes>},
+    {convolve<kBlockLanes>, backproject_tile<kBlockLanes>},
 };
 
 }  // namespace spectralct::SPECTRALCT_ISA

@@ -6,9 +6,14 @@ from spectralct._checks import Array
 from spectralct._errors import InputError, warn
 
 
+def _least(values: Array) -> float:
+    """NumPy is seven times slower along a reversed axis."""
+    return float(np.flip(values, tuple(np.flatnonzero(np.less(values.strides, 0)))).min())
+
+
 def as_bins(counts: Array, cumulative: bool, role: str, corner: tuple[int, int] = (0, 0)) -> Array:
     """For a block [view, row, column, bin] that starts at the view and row `corner`."""
-    if counts.dtype.kind in "if" and not counts.min() >= 0 and (negative := counts < 0).any():
+    if counts.dtype.kind in "if" and not _least(counts) >= 0 and (negative := counts < 0).any():
         at = np.argwhere(negative)[0]
         place = tuple((at + np.r_[corner, 0, 0]).tolist())
         raise InputError(

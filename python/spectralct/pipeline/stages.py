@@ -16,7 +16,7 @@ from spectralct.spectral.decomposition import Status, decompose
 from spectralct.spectral.low_noise import reduce_noise
 from spectralct.spectral.models import Model
 from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
-from spectralct.tomography.fbp import fbp, fbp_variance
+from spectralct.tomography.fbp import filtered_backprojection
 from spectralct.tomography.geometry import Window, axis_pitch, in_field
 
 
@@ -88,11 +88,12 @@ def backproject(projections: Projections, job: Job) -> Array:
     sinograms, count = np.moveaxis(projections.values, 2, 0), len(job.scale)
     if job.cupping:  # only now, since stripes are offsets of the line integrals as measured
         sinograms = job.cupping.correct(sinograms)
-    where = (job.geometry, job.grid, job.options.filter)
-    images = fbp(sinograms[:, :count], *where, threads=job.options.threads)
+    where = (job.geometry, job.grid, job.options.filter, job.options.threads)
+    field_only = job.basis is not None and not job.options.low_noise
+    images = filtered_backprojection(sinograms[:, :count], *where, field_only=field_only)
     if sinograms.shape[1] == count:
         return images
-    variances = fbp_variance(sinograms[:, count:], *where, job.options.threads)
+    variances = filtered_backprojection(sinograms[:, count:], *where, variance=True)
     return np.concatenate([images, variances], axis=1)
 
 

@@ -15,7 +15,7 @@ from spectralct.spectral.basis import BasisLike
 from spectralct.spectral.decomposition import Decomposition
 from spectralct.spectral.low_noise import noise_weightings, reduce_noise
 from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
-from spectralct.tomography.fbp import fbp, fbp_variance, filter_name
+from spectralct.tomography.fbp import filter_name, filtered_backprojection
 from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch, in_field
 
 
@@ -52,7 +52,7 @@ class SpectralImages:
     def coefficients(self) -> Array:
         """The basis images [..., material, row, column]: 1 in the pure material."""
         paths = np.moveaxis(self._filled(self._result.paths), -1, -3)
-        images = fbp(paths, self._geometry, self._grid, self._filter, threads=self._threads)
+        images = self._fbp(paths, field_only=not self._low_noise)
         if self._low_noise:
             model, grain = self._result.model, axis_pitch(self._geometry) / self._grid.pixel
             variances = np.stack([self._variance(x) for x in noise_weightings(model.scale)], -3)
@@ -109,4 +109,8 @@ class SpectralImages:
 
     def _variance(self, weights: Array) -> Array:
         rays = weighted_variance(self._ray_covariance, weights)
-        return fbp_variance(rays, self._geometry, self._grid, self._filter, self._threads)
+        return self._fbp(rays, variance=True)
+
+    def _fbp(self, rays: Array, **how: bool) -> Array:
+        where = (self._geometry, self._grid, self._filter, self._threads)
+        return filtered_backprojection(rays, *where, **how)

@@ -45,7 +45,7 @@ def _taps(geometry: FanBeam, name: str, width: int) -> Array:
     return taps
 
 
-def _plan(geometry: FanBeam, name: str, variance: bool) -> _core.FbpPlan:
+def _plan(geometry: FanBeam, name: str, variance: bool, radius: float) -> _core.FbpPlan:
     views = checked_coverage(geometry)
     weights, padding = np.cos(geometry.fan_angles), 0
     if not views.short:
@@ -67,16 +67,29 @@ def _plan(geometry: FanBeam, name: str, variance: bool) -> _core.FbpPlan:
         arc=views.arc if views.short else 0,
         arc_positions=views.positions,
         squared=variance,
+        radius=radius,
     )
 
 
-def _run(
-    values: ArrayLike, geometry: FanBeam, grid: Grid, name: str, threads: int | None, variance: bool
+def filtered_backprojection(
+    values: ArrayLike,
+    geometry: FanBeam,
+    grid: Grid,
+    filter: str,
+    threads: int | None,
+    *,
+    variance: bool = False,
+    field_only: bool = False,
 ) -> Array:
+    """`fbp`, or the `variance` of its pixels for independent rays with the given variances.
+
+    With `field_only`, pixels outside the field of view need not be computed.
+    """
     both = native(geometry, grid)
     sinograms = stacks.sinogram_stack(values, geometry)
-    kernel = partial(_core.fbp, context(threads), *both, _plan(geometry, name, variance))
-    return stacks.apply(kernel, sinograms, np.float32)
+    plan = _plan(geometry, filter, variance, geometry.field_of_view / 2 if field_only else np.inf)
+    images = stacks.apply(partial(_core.fbp, context(threads), *both, plan), sinograms, np.float32)
+    return np.maximum(images, 0) if variance else images
 
 
 def fbp(
@@ -91,11 +104,4 @@ def fbp(
 
     The filter is "ramp", "shepp-logan", "cosine" or "hann". Less than a turn gets Parker's weights.
     """
-    return _run(sinogram, geometry, grid, filter, threads, variance=False)
-
-
-def fbp_variance(
-    variances: ArrayLike, geometry: FanBeam, grid: Grid, filter: str, threads: int | None = None
-) -> Array:
-    """The variance of each pixel of `fbp`, for independent rays with the given variances."""
-    return np.maximum(_run(variances, geometry, grid, filter, threads, variance=True), 0)
+    return filtered_backprojection(sinogram, geometry, grid, filter, threads)

@@ -1,0 +1,22 @@
+// Every kernel on a tiny input, so that an instruction set can be compared with the baseline.
+#pragma once
+
+#include "runtime/runtime.hpp"
+
+namespace spectralct {
+
+// One list of numbers for each call. The numbers in a list are of one kind and of like size.
+using Probe = std::vector<std::vector<double>>;
+
+void probe_tomography(const Context& context, Probe& results);
+void probe_spectral(const Context& context, Probe& results);
+
+// Between 1 and 2, with no pattern that a wrong lane order would leave unchanged.
+template <class T>
+std::vector<T> uneven_values(Index count) {
+  std::vector<T> values(count);
+  for (Index i = 0; i < count; ++i) values[i] = T(1 + double(i * i % 101) / 101);
+  return values;
+}
+
+}  // namespace spectralct
