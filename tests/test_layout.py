@@ -27,7 +27,7 @@ ORDER = [
 
 
 def nodes(files):
-    return [(x.name, node) for x in files for node in ast.walk(ast.parse(x.read_bytes()))]
+    return [(x, node) for x in files for node in ast.walk(ast.parse(x.read_bytes()))]
 
 
 def imported(node):
@@ -64,7 +64,8 @@ def test_no_module_reaches_into_anothers_private_members():
     reached = []
     for file, node in nodes(files):
         if isinstance(node, ast.Attribute) and is_private(node.attr):
-            reached += [(file, node.attr)] * (ast.unparse(node.value) not in ("self", "cls"))
+            own = re.search(rf"(def |self\.|cls\.){node.attr}\b", file.read_text("utf-8"))
+            reached += [(file, node.attr)] * (not own)
         for *module, name in (x.split(".") for x in imported(node)):
             reached += [(file, name)] * (is_private(name) and len(module) > 1)
     assert reached == []

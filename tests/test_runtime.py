@@ -119,8 +119,8 @@ def test_an_interrupted_run_leaves_the_earlier_result(simulate, stop):
 
 
 @posix
-@pytest.mark.parametrize("limit", [20_000, 60_000])
-def test_a_full_disk_leaves_the_earlier_result(simulate, limit):
+@pytest.mark.parametrize(("size", "limit"), [(100, 20_000), (16, 3000)], ids=["map", "report"])
+def test_a_full_disk_leaves_the_earlier_result(simulate, size, limit):
     import resource
 
     scan = simulate()
@@ -128,7 +128,7 @@ def test_a_full_disk_leaves_the_earlier_result(simulate, limit):
     out = scan.parent / "images"
     before = listing(out)
     done = run(
-        *("reconstruct", scan, "--out", out, "--size", 100, "--format", "npy,dicom"),
+        *("reconstruct", scan, "--out", out, "--size", size, "--format", "npy,dicom"),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
     )
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)

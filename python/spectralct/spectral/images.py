@@ -112,5 +112,6 @@ class SpectralImages:
         return self._fbp(rays, variance=True)
 
     def _fbp(self, rays: Array, **how: bool) -> Array:
-        where = (self._geometry, self._grid, self._filter, self._threads)
-        return filtered_backprojection(rays, *where, **how)
+        return filtered_backprojection(
+            rays, self._geometry, self._grid, self._filter, self._threads, **how
+        )
