@@ -54,6 +54,9 @@ add_library(core STATIC
   cpp/spectral/constraint.cpp
   cpp/spectral/decompose.cpp
   cpp/spectral/model.cpp
+  cpp/spectral/needs.cpp
+  cpp/spectral/pooled.cpp
+  cpp/spectral/predict.cpp
   cpp/spectral/probe.cpp
   cpp/spectral/quadrature.cpp
   cpp/spectral/transmit.cpp
@@ -88,6 +91,7 @@ if(SKBUILD)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_core
     cpp/bindings/module.cpp
+    cpp/bindings/pooled.cpp
     cpp/bindings/smoothing.cpp
     cpp/bindings/spectral.cpp
     cpp/bindings/tomography.cpp)

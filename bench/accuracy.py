@@ -1,7 +1,11 @@
-"""Print the manual's tables of accuracy: python bench/accuracy.py"""
+"""Print the manual's tables of accuracy."""
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 
+import low_dose
 import spectralct as sct
 from spectralct._checks import Array
 from spectralct.evaluation.study import GEOMETRY, GRID, SLICES, Scanner
@@ -118,7 +122,26 @@ def solver() -> None:
             print_row(sensor, count, *cells)
 
 
+def main() -> None:
+    parts = ["maps", "solver", "low-dose", "sweep"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("--picture", type=Path, help="where to draw the sweep")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown part {min(unknown)!r}")
+    chosen = options.parts or parts
+    if "maps" in chosen:
+        agents()
+        tissues_and_noise()
+    if "solver" in chosen:
+        solver()
+    if "low-dose" in chosen:
+        low_dose.benchmark()
+        low_dose.two_scans()
+    if "sweep" in chosen:
+        low_dose.sweep(options.picture)
+
+
 if __name__ == "__main__":
-    agents()
-    tissues_and_noise()
-    solver()
+    main()

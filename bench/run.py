@@ -1,6 +1,6 @@
 """Time spectralct beside its peers, and print Markdown tables.
 
-python bench/run.py [peers] [scaling] [stages] [volumes] [--threads N] [--rounds N]
+python bench/run.py [peers] [doses] [scaling] [stages] [volumes] [--threads N] [--rounds N]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+import doses
 import peers
 import scaling
 import spectralct as sct
@@ -102,7 +103,7 @@ class Comparison:
 
 
 def main() -> None:
-    parts = ["peers", "scaling", "stages", "volumes"]
+    parts = ["peers", "doses", "scaling", "stages", "volumes"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--threads", type=int, default=2)
@@ -114,6 +115,8 @@ def main() -> None:
     chosen = options.parts or parts
     if "peers" in chosen:
         Comparison(options.threads, options.rounds).run()
+    if "doses" in chosen:
+        doses.run(options.threads, 2 * options.rounds)
     if "scaling" in chosen:
         scaling.kernels(options.threads, 3 * options.rounds)
     if "stages" in chosen:

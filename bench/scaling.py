@@ -109,14 +109,6 @@ def kernels(threads: int, rounds: int) -> None:
         "A slab calibration, against the analytic model",
         *(partial(solve, scan.counts, x) for x in models),
     )
-    usual = partial(_call("Decomposition", 1), threads=threads)
-    for photons in (1e4, 1e9):
-        work = workloads.random_rays(workloads.RAYS, photons=photons)
-        ratio(
-            f"Decomposition at {photons:.0e} photons",
-            partial(solve, work.counts, work.model()),
-            usual,
-        )
     for case, call in {
         "FBP with a curved detector": _call("FBP", 1, detector="curved"),
         "FBP with an offset detector": _call("FBP", 1, offset=0.25),

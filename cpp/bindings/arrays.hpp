@@ -34,6 +34,12 @@ inline void require_shape(const py::array& array, std::initializer_list<py::ssiz
 }
 
 template <class T>
+Index element_stride(const py::array& array, int axis) {
+  require(array.flags() & py::detail::npy_api::NPY_ARRAY_ALIGNED_, "an array must be aligned");
+  return array.strides(axis) / py::ssize_t(sizeof(T));
+}
+
+template <class T>
 std::vector<T> to_vector(const Array<T>& array) {
   return {array.data(), array.data() + array.size()};
 }
@@ -54,6 +60,7 @@ void run(Context context, Work work) {
 
 void bind_tomography(py::module_& module);
 void bind_spectral(py::module_& module);
+void bind_pooled(py::module_& module);
 void bind_smoothing(py::module_& module);
 
 }  // namespace spectralct

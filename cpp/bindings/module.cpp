@@ -26,5 +26,6 @@ PYBIND11_MODULE(_core, module) {
 
   bind_tomography(module);
   bind_spectral(module);
+  bind_pooled(module);
   bind_smoothing(module);
 }

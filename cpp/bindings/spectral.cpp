@@ -2,6 +2,7 @@
 
 #include "bindings/arrays.hpp"
 #include "spectral/decompose.hpp"
+#include "spectral/predict.hpp"
 #include "spectral/transmit.hpp"
 
 namespace spectralct {
@@ -10,11 +11,11 @@ namespace {
 using namespace pybind11::literals;
 
 Basis make_basis(const Array<double>& attenuation, const Array<double>& scale,
-                 const Array<double>& inside) {
+                 const Array<double>& inside, std::vector<Index> corners) {
   require(scale.size() <= kMaxMaterials, "too many materials");
   require_shape(attenuation, {scale.size(), kAny});
   require_shape(inside, {scale.size()});
-  Basis basis{int(scale.size()), to_vector(attenuation), {}, {}};
+  Basis basis{int(scale.size()), to_vector(attenuation), {}, {}, std::move(corners)};
   std::copy_n(scale.data(), scale.size(), basis.scale.begin());
   std::copy_n(inside.data(), inside.size(), basis.inside.begin());
   return basis;
@@ -38,14 +39,15 @@ std::unique_ptr<Model> slab_model(const Basis& basis, std::vector<int> parents,
                                   const Array<double>& upper, const Array<double>& range,
                                   const Array<double>& stretch) {
   require_shape(air, {kAny, kAny});
-  SlabFit fit{air.shape(0),
-              int(air.shape(1)),
-              std::move(parents),
-              std::move(variables),
-              {to_vector(table), to_vector(air), to_vector(lower), to_vector(upper)},
-              to_vector(range),
-              to_vector(stretch)};
+  SlabFit fit{air.shape(0),     int(air.shape(1)), std::move(parents), std::move(variables),
+              to_vector(table), to_vector(air),    to_vector(lower),   to_vector(upper),
+              to_vector(range), to_vector(stretch)};
   return std::make_unique<SlabModel>(std::move(fit), basis);
+}
+
+std::unique_ptr<Model> scaled_model(const Model& base, const Array<double>& gains) {
+  require_shape(gains, {kAny, base.bins});
+  return std::make_unique<ScaledModel>(base, gains.shape(0), gains.data());
 }
 
 // Fills `paths` and `status`, so that a caller can convert odd dtypes a part at a time.
@@ -56,8 +58,7 @@ void decompose_counts(const Context& context, const Model& model, const py::arra
   require_shape(counts, {kAny, model.columns, model.bins});
   require_shape(paths, {counts.shape(0), model.columns, model.materials});
   require_shape(status, {counts.shape(0), model.columns});
-  require(counts.flags() & py::detail::npy_api::NPY_ARRAY_ALIGNED_, "counts must be aligned");
-  const auto stride = [&](int axis) { return counts.strides(axis) / py::ssize_t(sizeof(T)); };
+  const auto stride = [&](int axis) { return element_stride<T>(counts, axis); };
   const Counts<T> view{counts.data(), counts.shape(0), stride(0), stride(1), stride(2)};
   run(context, [&, out = paths.mutable_data(), flags = status.mutable_data()](const Context& c) {
     decompose(c, model, view, {constrained, barrier_only}, out, reinterpret_cast<Status*>(flags));
@@ -116,17 +117,21 @@ void bind_spectral(py::module_& module) {
   module.attr("MAX_MATERIALS") = kMaxMaterials;
   module.attr("MAX_TERMS") = kMaxTerms;
   py::class_<Basis>(module, "Basis")
-      .def(py::init(&make_basis), "attenuation"_a, "scale"_a, "inside"_a);
-  py::class_<Model>(module, "Model").def("fast_features", [](const Model& model) {
+      .def(py::init(&make_basis), "attenuation"_a, "scale"_a, "inside"_a, "corners"_a);
+  py::class_<Model>(module, "Model").def("fast_features", [](const Model& model, int range) {
+    require(range >= 0 && range <= int(Range::kPooled), "no such range");
     std::vector<int> features;
+    std::vector<double> scratch;
     for (Index column = 0; column < model.columns; ++column) {
-      features.push_back(model.fast(column).features);
+      features.push_back(model.quick(Range(range), column, scratch).features);
     }
     return features;
   });
   // The model points into the weights, so they are neither converted nor freed before it.
   module.def("spectrum_model", spectrum_model, "weights"_a.noconvert(), "context"_a, "basis"_a,
              "floor_variance"_a, py::keep_alive<0, 1>());
+  module.def("scaled_model", scaled_model, "base"_a, "gains"_a.noconvert(), py::keep_alive<0, 1>(),
+             py::keep_alive<0, 2>());
   module.def("slab_model", slab_model, "basis"_a, "parents"_a, "variables"_a, "table"_a, "air"_a,
              "lower"_a, "upper"_a, "range"_a, "stretch"_a);
   bind_decompose<double, float, std::uint16_t, std::int32_t, std::uint32_t, std::int64_t>(module);

@@ -79,6 +79,8 @@ template <class M>
 SPECTRALCT_INLINE bool any(M mask) {
 #if defined(__AVX2__) && SPECTRALCT_VECTOR_BYTES == 32
   return __builtin_ia32_movmskps256(Vector<float>(mask)) != 0;
+#elif defined(__AVX512DQ__) && SPECTRALCT_VECTOR_BYTES == 64
+  return __builtin_ia32_cvtd2mask512(Vector<std::int32_t>(mask)) != 0;
 #else
   const auto words = Vector<std::uint64_t>(mask);
   std::uint64_t bits = 0;

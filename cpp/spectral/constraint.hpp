@@ -20,7 +20,9 @@ inline double dot(const double* a, const double* b, int count) {
 class Constraint {
  public:
   // attenuation is [material][energy], for a unit depth. `inside` must attenuate at every energy.
-  Constraint(int materials, const std::vector<double>& attenuation, const Depths& inside);
+  // `corners` are the energies whose faces imply all the others, or empty if those are not known.
+  Constraint(int materials, const std::vector<double>& attenuation, const Depths& inside,
+             const std::vector<Index>& corners);
 
   ConstraintView view() const;
   int faces() const { return int(normals_.size()) / materials_; }
@@ -34,7 +36,8 @@ class Constraint {
  private:
   int materials_;
   Depths inside_, smallest_{}, largest_{};
-  std::vector<double> normals_;
+  std::vector<double> normals_, binding_;  // of all the faces, and of those that can bind
+  std::vector<float> rounded_;
   std::array<double, 4> edges_{};
 };
 

@@ -2,10 +2,13 @@
 
 #include <algorithm>
 #include <cmath>
+#include <map>
+#include <mutex>
+#include <numeric>
 #include <optional>
 
 #include "spectral/barrier.hpp"
-#include "spectral/kernels/linear.hpp"
+#include "spectral/stretches.hpp"
 
 namespace spectralct {
 namespace {
@@ -14,32 +17,45 @@ namespace {
 constexpr double kEmptyRayCounts = 0.5;
 // Far beyond any detector, and well short of overflow.
 constexpr double kMostCounts = 1e30;
+// Steps that end a search, as shares of the means. What they leave is about their square.
+constexpr double kFloatPrecision = 2e-6, kStartPrecision = 2e-3, kDoublePrecision = 3e-5;
 
-// Calls work(column, first view, end view) for stretches of rays that share a model. A task takes
-// a few neighbouring columns, because they share cache lines.
-template <class Work>
-void for_each_stretch(const Context& context, Index views, Index columns, Work work) {
-  const Index width = std::min<Index>(columns, 4), height = 12 / width * kBatch;
-  const Index rows = divide_up(views, height), groups = divide_up(columns, width);
-  parallel_for(context, rows * groups, [&](Index task) {
-    const Index group = task / rows;
-    const Index first = task % rows * height;
-    for (Index column = group * width; column < std::min((group + 1) * width, columns); ++column) {
-      work(column, first, std::min(first + height, views));
-    }
-  });
-}
+// The rays that need the barrier method are mostly a few counts in one bin, over and over.
+class Memory {
+ public:
+  using Key = std::pair<Index, std::array<double, kMaxBins>>;  // a column and its counts
+
+  std::optional<Solution> find(const Key& key) const {
+    const std::lock_guard lock(mutex_);
+    const auto found = solutions_.find(key);
+    return found == solutions_.end() ? std::nullopt : std::optional(found->second);
+  }
+
+  void keep(const Key& key, const Solution& solution) {
+    const std::lock_guard lock(mutex_);
+    if (solutions_.size() < kMostKept) solutions_.emplace(key, solution);
+  }
+
+ private:
+  static constexpr std::size_t kMostKept = 20000;
+  mutable std::mutex mutex_;
+  std::map<Key, Solution> solutions_;
+};
 
 // Solves a stretch of one column's rays.
 template <class T>
 class Stretch {
+  using Views = std::vector<Index>;
+
  public:
   Stretch(const Context& context, const Model& model, const Counts<T>& counts,
-          const DecomposeOptions& options, Index column, double* paths, Status* status)
+          const DecomposeOptions& options, Memory& memory, Index column, double* paths,
+          Status* status)
       : kernels_(*context.simd->spectral),
         model_(model),
         counts_(counts),
         options_(options),
+        memory_(memory),
         column_(column),
         paths_(paths),
         status_(status) {
@@ -47,24 +63,15 @@ class Stretch {
   }
 
   void solve(Index first, Index end) {
-    std::vector<Index> views(end - first);
-    for (Index i = 0; i < end - first; ++i) views[i] = first + i;
-    ScoringRules rules{
-        model_.constraint.view(), model_.likelihood(),
-        options_.constrained,     kFewestFloatCounts,
-        kMostFloatCounts,         int(model_.fast_domain.size()) / (model_.materials + 1),
-        model_.fast_domain.data()};
-    const ColumnModel<float> fast = model_.fast(column_);
-    if (!options_.barrier_only && fast.features > 0) {
-      views = score(kernels_.score_float, fast, rules, views);
-    }
-    views.erase(std::remove_if(views.begin(), views.end(), [&](Index v) { return settle(v); }),
-                views.end());
+    Views views(end - first);
+    std::iota(views.begin(), views.end(), first);
+    if (!options_.barrier_only) views = solve_quickly(views);
+    views.erase(
+        std::remove_if(views.begin(), views.end(), [&](Index v) { return settle(v) || recall(v); }),
+        views.end());
     if (!options_.barrier_only && !views.empty()) {
-      std::vector<double> scratch;
-      rules.fewest_counts = 0;
-      rules.most_counts = HUGE_VAL;
-      views = score(kernels_.score_double, model_.exact(column_, scratch), rules, views);
+      views = score(kernels_.solve_double.newton, model_.exact(column_, scratch_),
+                    rules(0, HUGE_VAL, 0), views);
     }
     for (const Index view : views) solve_plainly(view);
   }
@@ -74,11 +81,61 @@ class Stretch {
   const Model& model_;
   const Counts<T>& counts_;
   const DecomposeOptions& options_;
+  Memory& memory_;
   const Index column_;
   double* const paths_;
   Status* const status_;
   Depths unit_{};
   std::optional<Depths> empty_ray_;
+  std::vector<double> scratch_;
+
+  ScoringRules rules(double fewest, double most, double precision, bool warm = false) const {
+    return {model_.constraint.view(),
+            model_.likelihood(),
+            options_.constrained,
+            fewest,
+            most,
+            precision,
+            warm};
+  }
+
+  // Gives the views that are left.
+  Views solve_quickly(const Views& all) {
+    const double dim_limit = model_.materials == 2 ? kDimCounts : kFewestUndampedCounts;
+    const int bins = model_.bins;
+    const Index bin_stride = counts_.bin_stride;
+    Views dim, usual, bright;
+    usual.reserve(all.size());
+    for (const Index view : all) {
+      const T* const counts = ray(view);
+      __builtin_prefetch(ray(std::min(view + 24, all.back())));
+      double total = 0;
+      for (int k = 0; k < bins; ++k) total += double(counts[k * bin_stride]);
+      (total < dim_limit ? dim : total > kMostFloatCounts ? bright : usual).push_back(view);
+    }
+    const ScoringRules undamped = rules(kFewestUndampedCounts, kMostQuickCounts, kFloatPrecision);
+    const auto append = [](Views& views, const Views& more) {
+      views.insert(views.end(), more.begin(), more.end());
+    };
+    append(dim, score(kernels_.solve_float.scoring, Range::kUsual, undamped, usual));
+    Views left;
+    if (!bright.empty()) left = solve_bright(bright);
+    append(left,
+           score(kernels_.solve_float.newton, Range::kDim, rules(0.5, 10 * kDimCounts, 0), dim));
+    return left;
+  }
+
+  // Float gives each ray its start, and a step in double ends it.
+  Views solve_bright(const Views& views) {
+    const ColumnModel<double> form = model_.quick(Range::kBright, column_, scratch_);
+    if (form.features == 0) return views;
+    const ScoringRules rough = rules(0, kMostQuickCounts, kStartPrecision);
+    for (const Index view : score(kernels_.solve_float.scoring, form, rough, views)) {
+      write(view, {NAN, NAN, NAN, NAN}, Status::kNotConverged);
+    }
+    const ScoringRules fine = rules(0, kMostQuickCounts, kDoublePrecision, true);
+    return score(kernels_.solve_double.scoring, form, fine, views);
+  }
 
   const T* ray(Index view) const {
     return counts_.data + view * counts_.view_stride + column_ * counts_.column_stride;
@@ -98,14 +155,18 @@ class Stretch {
   }
 
   template <class Real>
-  void load(const Index* views, RayBatch<Real>& batch) const {
+  void load(const Index* views, bool with_depths, RayBatch<Real>& batch) const {
     const int rays = batch.rays, bins = model_.bins;
     const Index view_stride = counts_.view_stride, bin_stride = counts_.bin_stride;
     const T* const start = ray(0);
     for (int i = 0; i < rays; ++i) {
       const T* const counts = start + views[i] * view_stride;
-      __builtin_prefetch(start + views[std::min(i + 24, rays - 1)] * view_stride);
       for (int k = 0; k < bins; ++k) batch.counts[k][i] = Real(counts[k * bin_stride]);
+    }
+    for (int i = 0; i < rays && with_depths; ++i) {
+      const double* const paths = paths_ + (views[i] * model_.columns + column_) * model_.materials;
+      for (int l = 0; l < model_.materials; ++l)
+        batch.depths[l][i] = Real(paths[l] * model_.scale[l]);
     }
   }
 
@@ -124,18 +185,29 @@ class Stretch {
     }
   }
 
+  template <class Real>
+  using Kernel = void (*)(const ColumnModel<Real>&, const ScoringRules&, RayBatch<Real>&);
+
+  template <class Real>
+  Views score(Kernel<Real> kernel, Range range, const ScoringRules& rules, const Views& views) {
+    if (views.empty()) return views;
+    return score(kernel, model_.quick(range, column_, scratch_), rules, views);
+  }
+
   // Gives the views that the kernel declined.
-  template <class Real, class Kernel>
-  std::vector<Index> score(Kernel kernel, const ColumnModel<Real>& model, const ScoringRules& rules,
-                           const std::vector<Index>& views) const {
-    std::vector<Index> declined;
+  template <class Real>
+  Views score(Kernel<Real> kernel, const ColumnModel<double>& form, const ScoringRules& rules,
+              const Views& views) const {
+    if (form.features == 0) return views;
+    const Rounded<Real> model(form, model_.materials);
+    Views declined;
     RayBatch<Real> batch;
     for (std::size_t first = 0; first < views.size(); first += kBatch) {
       batch.rays = int(std::min<std::size_t>(kBatch, views.size() - first));
       const Index* const batched = &views[first];
       checkpoint();
-      load(batched, batch);
-      kernel(model, rules, batch);
+      load(batched, rules.warm, batch);
+      kernel(*model, rules, batch);
       if (model_.materials == 2) {
         store<2>(batched, batch, declined);
       } else if (model_.materials == 3) {
@@ -166,79 +238,41 @@ class Stretch {
     return !valid || empty;
   }
 
+  Memory::Key key(Index view) const {
+    Memory::Key result{column_, {}};
+    for (int k = 0; k < model_.bins; ++k)
+      result.second[k] = double(ray(view)[k * counts_.bin_stride]);
+    return result;
+  }
+
+  bool recall(Index view) const {
+    const std::optional<Solution> known = memory_.find(key(view));
+    if (known) write(view, known->depths, known->status);
+    return known.has_value();
+  }
+
   void solve_plainly(Index view) const {
     checkpoint();
-    double counts[kMaxBins];
-    bool starved = false;
-    for (int k = 0; k < model_.bins; ++k) {
-      counts[k] = double(ray(view)[k * counts_.bin_stride]);
-      starved |= counts[k] <= 0;
-    }
+    if (recall(view)) return;
+    const Memory::Key ray = key(view);
+    const double* const counts = ray.second.data();
+    const bool starved = *std::min_element(counts, counts + model_.bins) <= 0;
     // Without the constraint, a starved ray's optimum may lie at infinity.
-    const Solution solution =
-        solve_by_barrier(model_, column_, counts, options_.constrained || starved);
-    write(view, solution.depths, starved ? Status::kStarved : solution.status);
+    Solution solution = solve_by_barrier(model_, column_, counts, options_.constrained || starved);
+    if (starved) solution.status = Status::kStarved;
+    if (starved && !options_.barrier_only) memory_.keep(ray, solution);
+    write(view, solution.depths, solution.status);
   }
 };
-
-// Calls use(ray, moments [bin][1 + material]) for each ray; the moments are NaN if its paths are.
-template <class Use>
-void for_each_moments(const Context& context, const Model& model, Index views, const double* paths,
-                      Use use) {
-  const int materials = model.materials, size = model.bins * (1 + materials);
-  for_each_stretch(context, views, model.columns, [&](Index column, Index first, Index end) {
-    std::vector<double> scratch, moments(kBatch * size);
-    const ColumnModel<double> exact = model.exact(column, scratch);
-    RayBatch<double> batch{};
-    for (; first < end; first += kBatch) {
-      batch.rays = int(std::min<Index>(kBatch, end - first));
-      const auto ray = [&](int i) { return (first + i) * model.columns + column; };
-      for (int i = 0; i < batch.rays; ++i) {
-        for (int l = 0; l < materials; ++l) {
-          batch.depths[l][i] = paths[ray(i) * materials + l] * model.scale[l];
-        }
-      }
-      context.simd->spectral->moments(exact, materials, batch, moments.data());
-      for (int i = 0; i < batch.rays; ++i) {
-        for (int l = 0; l < materials; ++l) {
-          if (!std::isfinite(batch.depths[l][i])) std::fill_n(&moments[i * size], size, NAN);
-        }
-        use(ray(i), &moments[i * size]);
-      }
-    }
-  });
-}
-
-template <int L>
-void invert_fisher(const Model& model, const double* moments, const double* variances,
-                   double* bound) {
-  double fisher[L][L] = {};
-  for (int k = 0; k < model.bins; ++k, moments += 1 + L) {
-    const double precision = 1 / std::max(variances ? variances[k] : moments[0], 1e-140);
-    for (int l = 0; l < L; ++l) {
-      for (int m = 0; m <= l; ++m) fisher[l][m] += precision * moments[1 + l] * moments[1 + m];
-    }
-  }
-  // Keeps the bound finite and positive where the few photons left all have one energy.
-  for (int l = 0; l < L; ++l) fisher[l][l] = fisher[l][l] * (1 + 1e-14) + 1e-140;
-  factor(fisher);
-  for (int l = 0; l < L; ++l) {
-    double column[L] = {};
-    column[l] = 1;
-    solve(fisher, column);
-    for (int m = 0; m <= l; ++m) {
-      bound[l * L + m] = bound[m * L + l] = column[m] / (model.scale[l] * model.scale[m]);
-    }
-  }
-}
 
 }  // namespace
 
 template <class T>
 void decompose(const Context& context, const Model& model, const Counts<T>& counts,
                const DecomposeOptions& options, double* paths, Status* status) {
+  Memory memory;
   for_each_stretch(context, counts.views, model.columns, [&](Index column, Index first, Index end) {
-    Stretch<T>(context, model, counts, options, column, paths, status).solve(first, end);
+    Stretch<T>(context, model, counts, options, memory, column, paths, status).solve(first, end);
   });
 }
 
@@ -251,26 +285,5 @@ SPECTRALCT_DECOMPOSE(std::uint16_t);
 SPECTRALCT_DECOMPOSE(std::int32_t);
 SPECTRALCT_DECOMPOSE(std::uint32_t);
 SPECTRALCT_DECOMPOSE(std::int64_t);
-
-void predict(const Context& context, const Model& model, Index views, const double* paths,
-             double* means) {
-  for_each_moments(context, model, views, paths, [&](Index ray, const double* moments) {
-    for (int k = 0; k < model.bins; ++k) {
-      means[ray * model.bins + k] = moments[k * (1 + model.materials)];
-    }
-  });
-}
-
-void covariance(const Context& context, const Model& model, Index views, const double* paths,
-                const double* variances, double* bound) {
-  const int materials = model.materials;
-  const auto invert = materials == 2   ? invert_fisher<2>
-                      : materials == 3 ? invert_fisher<3>
-                                       : invert_fisher<4>;
-  for_each_moments(context, model, views, paths, [&](Index ray, const double* moments) {
-    invert(model, moments, variances ? variances + ray * model.bins : nullptr,
-           bound + ray * materials * materials);
-  });
-}
 
 }  // namespace spectralct

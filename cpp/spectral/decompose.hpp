@@ -1,4 +1,4 @@
-// Maximum-likelihood decomposition of many rays, and what a model predicts for them.
+// Maximum-likelihood decomposition of many rays.
 #pragma once
 
 #include "spectral/model.hpp"
@@ -21,19 +21,10 @@ struct DecomposeOptions {
 
 // Fills paths [view][column][material] and status [view][column].
 //
-// Each ray goes to the first solver that accepts it: scoring in float on the model's fast form,
-// damped scoring in double on its exact form, and the barrier method.
+// Each ray goes to the first solver that accepts it: one on a quick form of the model that suits
+// its counts, then damped steps in double on the exact form, then the barrier method.
 template <class T>
 void decompose(const Context& context, const Model& model, const Counts<T>& counts,
                const DecomposeOptions& options, double* paths, Status* status);
-
-// paths [view][column][material] -> means [view][column][bin]
-void predict(const Context& context, const Model& model, Index views, const double* paths,
-             double* means);
-
-// The Cramer-Rao bound [view][column][material][material]. `variances` is [view][column][bin], or
-// null for Poisson counts.
-void covariance(const Context& context, const Model& model, Index views, const double* paths,
-                const double* variances, double* bound);
 
 }  // namespace spectralct

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 #include <stdexcept>
 
 #include "spectral/quadrature.hpp"
@@ -24,10 +25,6 @@ Depths inside_depths(const Basis& basis) {
   return depths;
 }
 
-std::vector<float> rounded(const std::vector<double>& values) {
-  return {values.begin(), values.end()};
-}
-
 }  // namespace
 
 Model::Model(Index column_count, int bin_count, const Basis& basis, std::vector<double> floor)
@@ -36,12 +33,73 @@ Model::Model(Index column_count, int bin_count, const Basis& basis, std::vector<
       materials(basis.materials),
       scale(basis.scale),
       attenuation(for_unit_depth(basis)),
-      constraint(materials, attenuation, inside_depths(basis)),
+      constraint(materials, attenuation, inside_depths(basis), basis.corners),
       floor_variance(std::move(floor)) {
   if (columns < 1 || bins < materials || bins > kMaxBins ||
       (!floor_variance.empty() && int(floor_variance.size()) != bins)) {
     throw std::invalid_argument("a model needs at least a bin a material, and at most 16");
   }
+}
+
+Model::Model(const Model& other, Index column_count)
+    : columns(column_count),
+      bins(other.bins),
+      materials(other.materials),
+      scale(other.scale),
+      attenuation(other.attenuation),
+      constraint(other.constraint),
+      floor_variance(other.floor_variance),
+      bounded(other.bounded) {}
+
+ScaledModel::ScaledModel(const Model& base, Index column_count, const double* gains)
+    : Model(base, column_count), base_(base), gains_(gains) {
+  if (columns < 1 || columns % base.columns != 0) {
+    throw std::invalid_argument("the gains do not fit the model's columns");
+  }
+}
+
+ColumnModel<double> ScaledModel::scaled(ColumnModel<double> form, Index column,
+                                        std::vector<double>& scratch) const {
+  // A slab polynomial is relative to air; a spectrum's table is in counts.
+  const double*& values = form.air ? form.air : form.table;
+  const Index each = form.air ? 1 : Index{form.features} * (1 + materials);
+  if (values != scratch.data()) scratch.assign(values, values + bins * each);
+  for (int k = 0; k < bins; ++k) {
+    const double gain = gains_[column * bins + k];
+    for (Index i = k * each; i < (k + 1) * each; ++i) scratch[i] *= gain;
+  }
+  values = scratch.data();
+  return form;
+}
+
+ColumnModel<double> ScaledModel::quick(Range range, Index column,
+                                       std::vector<double>& scratch) const {
+  return scaled(base_.quick(range, column % base_.columns, scratch), column, scratch);
+}
+
+ColumnModel<double> ScaledModel::exact(Index column, std::vector<double>& scratch) const {
+  return scaled(base_.exact(column % base_.columns, scratch), column, scratch);
+}
+
+void ScaledModel::expand(Index column, const Depths& depths, Expansion* out) const {
+  base_.expand(column % base_.columns, depths, out);
+  for (int k = 0; k < bins; ++k) {
+    const double gain = gains_[column * bins + k];
+    out[k].mean *= gain;
+    for (int l = 0; l < materials; ++l) {
+      out[k].slope[l] *= gain;
+      for (int m = 0; m <= l; ++m) out[k].curvature[l][m] *= gain;
+    }
+  }
+}
+
+void ScaledModel::air(Index column, double* counts) const {
+  base_.air(column % base_.columns, counts);
+  for (int k = 0; k < bins; ++k) counts[k] *= gains_[column * bins + k];
+}
+
+bool ScaledModel::covers(Index column, const Depths& depths) const {
+  return base_.covers(column % base_.columns, depths);
 }
 
 SpectrumModel::SpectrumModel(const Context& context, Index column_count, int bin_count,
@@ -55,23 +113,19 @@ SpectrumModel::SpectrumModel(const Context& context, Index column_count, int bin
       exponents_.push_back(-attenuation[l * energies + e] / std::log(2.0));
     }
   }
-  Quadrature quadrature = make_quadrature(context, *this);
-  fast_domain = std::move(quadrature.domain);
-  fast_tables_ = std::move(quadrature.tables);
-  for (const Index node : quadrature.nodes) {
-    for (int l = 0; l < materials; ++l) {
-      fast_exponents_.push_back(float(exponents_[node * materials + l]));
-    }
+  for (const double* row = weights(0); row != weights(columns); row += energies) {
+    air_.push_back(std::reduce(row, row + energies));
+  }
+  for (const Range range : {Range::kDim, Range::kUsual, Range::kBright, Range::kPooled}) {
+    quadratures_.push_back(std::make_shared<Quadrature>(*context.simd->spectral, *this, range));
   }
 }
 
-ColumnModel<float> SpectrumModel::fast(Index column) const {
-  ColumnModel<float> model{};
-  model.bins = bins;
-  model.features = int(fast_tables_[column].size()) / (bins * (1 + materials));
-  model.table = fast_tables_[column].data();
-  model.exponents = fast_exponents_.data();
-  return model;
+ColumnModel<double> SpectrumModel::quick(Range range, Index column,
+                                         std::vector<double>& scratch) const {
+  // With more materials the solutions of dim rays range too widely for a few energies.
+  if (range == Range::kDim && materials > 2) return exact(column, scratch);
+  return quadratures_[int(range)]->of(column);
 }
 
 ColumnModel<double> SpectrumModel::exact(Index column, std::vector<double>& scratch) const {
@@ -110,46 +164,52 @@ void SpectrumModel::expand(Index column, const Depths& depths, Expansion* out) c
   }
 }
 
+void SpectrumModel::air(Index column, double* counts) const {
+  std::copy_n(&air_[column * bins], bins, counts);
+}
+
 SlabModel::SlabModel(SlabFit fit, const Basis& basis)
     : Model(fit.columns, fit.bins, basis, {}), fit_(std::move(fit)) {
-  const Polynomials<double>& p = fit_.polynomials;
   const Index terms = Index(fit_.parents.size());
   const auto has = [](const auto& values, Index size) { return Index(values.size()) == size; };
   bool sound = terms >= 1 && terms <= kMaxTerms && has(fit_.variables, terms) &&
-               has(p.table, columns * bins * terms * (1 + materials)) &&
-               has(p.air, columns * bins) && has(p.lower, materials) && has(p.upper, materials) &&
-               has(fit_.stretch, columns) && fit_.range.size() % (materials + 1) == 0;
+               has(fit_.table, columns * bins * terms * (1 + materials)) &&
+               has(fit_.air, columns * bins) && has(fit_.lower, materials) &&
+               has(fit_.upper, materials) && has(fit_.stretch, columns) &&
+               fit_.range.size() % (materials + 1) == 0;
   for (int j = 1; sound && j < terms; ++j) {
     sound = fit_.parents[j] >= 0 && fit_.parents[j] < j && fit_.variables[j] >= 0 &&
             fit_.variables[j] <= materials;
   }
   if (!sound) throw std::invalid_argument("the slab polynomial's arrays do not fit together");
-  rounded_ = {rounded(p.table), rounded(p.air), rounded(p.lower), rounded(p.upper)};
   bounded = true;
 }
 
-template <class T>
-ColumnModel<T> SlabModel::view(const Polynomials<T>& p, Index column) const {
+ColumnModel<double> SlabModel::view(Index column) const {
   const int terms = int(fit_.parents.size());
   return {bins,
           terms,
-          &p.table[column * bins * terms * (1 + materials)],
+          &fit_.table[column * bins * terms * (1 + materials)],
           nullptr,
           fit_.parents.data(),
           fit_.variables.data(),
-          &p.air[column * bins],
-          p.lower.data(),
-          p.upper.data()};
+          &fit_.air[column * bins],
+          fit_.lower.data(),
+          fit_.upper.data(),
+          0,
+          nullptr};
 }
 
-ColumnModel<float> SlabModel::fast(Index column) const { return view(rounded_, column); }
+ColumnModel<double> SlabModel::quick(Range, Index column, std::vector<double>&) const {
+  return view(column);
+}
 
 ColumnModel<double> SlabModel::exact(Index column, std::vector<double>&) const {
-  return view(fit_.polynomials, column);
+  return view(column);
 }
 
 void SlabModel::expand(Index column, const Depths& depths, Expansion* out) const {
-  const ColumnModel<double> model = view(fit_.polynomials, column);
+  const ColumnModel<double> model = view(column);
   double variables[kMaxMaterials + 1] = {}, beyond[kMaxMaterials + 1] = {};
   double total = 0, total_beyond = 0;
   for (int l = 0; l < materials; ++l) {
@@ -181,6 +241,10 @@ void SlabModel::expand(Index column, const Depths& depths, Expansion* out) const
       for (int m = 0; m <= l; ++m) out[k].curvature[l][m] = out[k].slope[l] * sums[1 + m];
     }
   }
+}
+
+void SlabModel::air(Index column, double* counts) const {
+  std::copy_n(&fit_.air[column * bins], bins, counts);
 }
 
 bool SlabModel::covers(Index column, const Depths& depths) const {

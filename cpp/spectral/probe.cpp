@@ -3,6 +3,8 @@
 #include <cmath>
 
 #include "spectral/decompose.hpp"
+#include "spectral/pooled.hpp"
+#include "spectral/predict.hpp"
 #include "spectral/transmit.hpp"
 
 namespace spectralct {
@@ -23,8 +25,16 @@ void probe_solvers(const Context& context, int materials, double photons, Probe&
   results.push_back(counts);
 
   const SpectrumModel model(context, 1, kBins, weights.data(), basis);
-  for (int i = 0; i < kRays * kBins; i += 3 * kBins + 1) counts[i] = 2 * photons;  // constrained
+  Pooling pooling{{{0, 0, 0}, {2, 0, 1}}, {1, 0, 0, 0}, {}, 0, kRays / 2, 0, 1};
+  for (int l = 0; l < materials; ++l) pooling.metric[l][l] = 1;
+  std::vector<float> estimates(kRays * materials), fit(4);
   std::vector<Status> status(kRays);
+  estimate(context, model,
+           CountBlock<double>{counts.data(), kRays / 2, 1, 2, 2 * kBins, 0, kBins, 1}, pooling,
+           {estimates.data(), nullptr, status.data(), fit.data()});
+  results.emplace_back(estimates.begin(), estimates.end());
+
+  for (int i = 0; i < kRays * kBins; i += 3 * kBins + 1) counts[i] = 2 * photons;  // constrained
   decompose(context, model, Counts<double>{counts.data(), kRays, kBins, 0, 1}, {}, paths.data(),
             status.data());
   results.push_back(paths);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <optional>
 
 namespace spectralct {
 namespace {
@@ -10,13 +11,38 @@ namespace {
 // Errors of the expected counts, in Poisson deviations over all bins.
 constexpr double kAimedError = 0.002;
 constexpr double kAllowedError = 0.008;
-constexpr double kFloatRounding = 2e-7;  // of each node's term
 constexpr Index kMostNodes = 64;
+// The pooled estimator is judged by its bias, which this holds to a few millionths of a depth.
+constexpr double kMostPooledCounts = 1e6;
 
-// Each depth may fall below zero by kSlack plus kLean times the total. That leaves room for noise,
-// and for materials such as fat that lie outside the basis.
-constexpr double kSlack = 0.3;
-constexpr double kLean = 0.2;
+// A point's error is weighed as if it had its own counts plus `least`, up to `most`: the gradient's
+// error matters for weak rays too. Points outside `fewest` to `brightest` are passed over.
+struct Accuracy {
+  double fewest, least, most, brightest;
+  double rounding;  // of each node's term
+  double allowed = kAllowedError;
+
+  // What turns squared Poisson deviations at a point into the squared error of its solution.
+  double emphasis(double counts) const {
+    if (counts < fewest || counts > brightest) return 0;
+    return std::min(counts + least, most) / counts;
+  }
+};
+
+// `air` is the counts of the brightest column.
+Accuracy accuracy_for(Range range, double air) {
+  switch (range) {
+    case Range::kDim:
+      return {0.2, 30, 2 * kDimCounts, 20 * kDimCounts, 2e-7};
+    case Range::kUsual:
+      return {kFewestUndampedCounts / 4, 1000, kMostFloatCounts,
+              air > kMostFloatCounts ? 5 * kMostFloatCounts : HUGE_VAL, 2e-7};
+    case Range::kPooled:
+      return {0.01, 1000, kMostPooledCounts, 2 * air, 2e-7, 4 * kAllowedError};
+    default:
+      return {kMostFloatCounts / 4, 0, kMostQuickCounts, HUGE_VAL, 1e-15};
+  }
+}
 
 struct Table {
   Index rows, stride;
@@ -34,16 +60,18 @@ Table multiply(const SpectralKernels& kernels, Index rows, const double* left, c
   return product;
 }
 
-// A simplex of depths.
+// A simplex of depths. Each may fall below zero by `slack` plus `lean` times their total, which
+// leaves room for noise, and for materials such as fat that lie outside the basis.
 class Domain {
  public:
-  Domain(int materials, double deepest) : materials_(materials), deepest_(deepest) {}
+  Domain(int materials, double deepest, double slack, const Depths& lean)
+      : materials_(materials), deepest_(deepest), slack_(slack), lean_(lean) {}
 
   Polytope faces() const {
     Polytope faces;
     for (int face = 0; face < materials_; ++face) {
-      for (int l = 0; l < materials_; ++l) faces.push_back(kLean + (l == face));
-      faces.push_back(kSlack);
+      for (int l = 0; l < materials_; ++l) faces.push_back(lean_[face] + (l == face));
+      faces.push_back(slack_);
     }
     faces.insert(faces.end(), materials_, -1.0);
     faces.push_back(deepest_);
@@ -52,11 +80,11 @@ class Domain {
 
   // Lattices on `layers` cross-sections, closer together near air, where counts are highest.
   std::vector<Depths> points(int layers, int divisions) const {
-    const double lean = 1 + materials_ * kLean, slack = materials_ * kSlack;
+    const double lean = std::accumulate(lean_.begin(), lean_.begin() + materials_, 1.0),
+                 slack = materials_ * slack_;
     std::vector<Depths> points;
     for (int layer = 1; layer <= layers; ++layer) {
       const double size = (deepest_ * lean + slack) * std::pow(double(layer) / layers, 1.7);
-      const double shift = kSlack + kLean * (size - slack) / lean;
       for (int code = 0; code < std::pow(divisions + 1, materials_ - 1); ++code) {
         Depths point{};
         int left = divisions;
@@ -64,7 +92,7 @@ class Domain {
           const int share = l + 1 < materials_ ? digits % (divisions + 1) : left;
           left -= share;
           if (left < 0 || share < 0) break;
-          point[l] = size * share / divisions - shift;
+          point[l] = size * share / divisions - (slack_ + lean_[l] * (size - slack) / lean);
           if (l + 1 == materials_) points.push_back(point);
         }
       }
@@ -74,7 +102,8 @@ class Domain {
 
  private:
   int materials_;
-  double deepest_;
+  double deepest_, slack_;
+  Depths lean_;
 };
 
 // [energy][point]
@@ -92,16 +121,8 @@ Table transmissions(const SpectrumModel& model, const std::vector<Depths>& point
   return table;
 }
 
-// What turns squared Poisson deviations at a point into the squared error of its solution. Points
-// beyond the float kernel's counts are taken at its limits, and weak ones are held to the accuracy
-// of a thousand counts, because the gradient's error matters there too.
-double emphasis(double counts) {
-  if (counts < kFewestFloatCounts / 4) return 0;
-  return std::min(counts + 1000, kMostFloatCounts) / counts;
-}
-
 // means and errors are [bin][point].
-double worst_error(const Table& means, const Table& errors) {
+double worst_error(const Accuracy& accuracy, const Table& means, const Table& errors) {
   std::vector<double> counts(means.stride), squares(means.stride);
   for (Index k = 0; k < means.rows; ++k) {
     for (Index p = 0; p < means.stride; ++p) {
@@ -111,7 +132,7 @@ double worst_error(const Table& means, const Table& errors) {
   }
   double worst = 0;
   for (Index p = 0; p < means.stride; ++p) {
-    const double error = squares[p] * emphasis(counts[p]);
+    const double error = squares[p] * accuracy.emphasis(counts[p]);
     if (std::isnan(error)) return HUGE_VAL;
     worst = std::max(worst, error);
   }
@@ -131,7 +152,8 @@ struct Interpolation {
 
 // Gram-Schmidt with pivoting, until the witnesses' errors are small.
 Interpolation choose_nodes(const SpectralKernels& kernels, const SpectrumModel& model,
-                           const std::vector<Index>& columns, Table residual) {
+                           const Accuracy& accuracy, const std::vector<Index>& columns,
+                           Table residual) {
   const Index energies = model.energies, points = residual.stride;
   std::vector<Witness> witnesses;
   std::vector<double> point_weights(points), energy_weights(energies);
@@ -141,7 +163,8 @@ Interpolation choose_nodes(const SpectralKernels& kernels, const SpectrumModel& 
     for (Index p = 0; p < points; ++p) {
       double counts = 0;
       for (int k = 0; k < model.bins; ++k) counts += means[k][p];
-      if (counts > 0) point_weights[p] = std::max(point_weights[p], emphasis(counts) / counts);
+      if (counts > 0)
+        point_weights[p] = std::max(point_weights[p], accuracy.emphasis(counts) / counts);
     }
     for (Index i = 0; i < model.bins * energies; ++i) energy_weights[i % energies] += weights[i];
     witnesses.push_back({weights, means, means});
@@ -153,8 +176,8 @@ Interpolation choose_nodes(const SpectralKernels& kernels, const SpectrumModel& 
     }
     return sums[0] + sums[1] + sums[2] + sums[3];
   };
-  const auto is_accurate = [](const Witness& w) {
-    return worst_error(w.means, w.errors) < kAimedError;
+  const auto is_accurate = [&](const Witness& w) {
+    return worst_error(accuracy, w.means, w.errors) < kAimedError;
   };
 
   Interpolation result;
@@ -198,10 +221,11 @@ Interpolation choose_nodes(const SpectralKernels& kernels, const SpectrumModel& 
 // Moves a column's weights onto the nodes, and checks them.
 class Reducer {
  public:
-  Reducer(const SpectralKernels& kernels, const SpectrumModel& model, const Interpolation& rule,
-          Table exact)
+  Reducer(const SpectralKernels& kernels, const SpectrumModel& model, const Accuracy& accuracy,
+          const Interpolation& rule, Table exact)
       : kernels_(kernels),
         model_(model),
+        accuracy_(accuracy),
         nodes_(Index(rule.nodes.size())),
         entries_(nodes_ * (1 + model.materials)),
         shares_(model.energies, entries_),
@@ -219,7 +243,7 @@ class Reducer {
     }
   }
 
-  std::vector<float> table(Index column) const {
+  std::vector<double> table(Index column) const {
     const int bins = model_.bins;
     const Table moved = multiply(kernels_, bins, model_.weights(column), shares_);
     std::vector<double> weights(2 * bins * nodes_);  // as they are, then their sizes
@@ -230,10 +254,10 @@ class Reducer {
     const Table means = multiply(kernels_, bins, model_.weights(column), exact_);
     Table errors = multiply(kernels_, 2 * bins, weights.data(), at_nodes_);
     for (Index i = 0; i < bins * means.stride; ++i) {
-      errors[0][i] = std::abs(errors[0][i] - means[0][i]) + kFloatRounding * errors[bins][i];
+      errors[0][i] = std::abs(errors[0][i] - means[0][i]) + accuracy_.rounding * errors[bins][i];
     }
-    std::vector<float> result;
-    if (!(worst_error(means, errors) < kAllowedError)) return result;
+    std::vector<double> result;
+    if (!(worst_error(accuracy_, means, errors) < accuracy_.allowed)) return result;
     result.reserve(bins * entries_);
     for (int k = 0; k < bins; ++k) result.insert(result.end(), moved[k], moved[k] + entries_);
     return result;
@@ -242,37 +266,127 @@ class Reducer {
  private:
   const SpectralKernels& kernels_;
   const SpectrumModel& model_;
+  Accuracy accuracy_;
   Index nodes_, entries_;
   Table shares_, at_nodes_, exact_;
 };
 
-}  // namespace
-
-Quadrature make_quadrature(const Context& context, const SpectrumModel& model) {
+// From the brightest column to the dimmest.
+std::vector<Index> choose_witnesses(const SpectrumModel& model) {
   std::vector<double> air(model.columns);
   for (Index column = 0; column < model.columns; ++column) {
     air[column] = std::reduce(model.weights(column), model.weights(column + 1));
   }
-  std::vector<Index> order(model.columns);
+  std::vector<Index> order(model.columns), witnesses;
   std::iota(order.begin(), order.end(), 0);
   std::stable_sort(order.begin(), order.end(), [&](Index a, Index b) { return air[a] > air[b]; });
-  std::vector<Index> witnesses;  // from the brightest column to the dimmest
   const Index count = std::min<Index>(model.columns, 5);
   for (Index i = 0; i < count; ++i) {
     witnesses.push_back(order[i * (model.columns - 1) / std::max<Index>(count - 1, 1)]);
   }
+  return witnesses;
+}
 
-  const Domain domain(model.materials, std::clamp(std::log(air[order[0]]), 6.0, 18.0));
-  const int divisions = model.materials == 2 ? 8 : model.materials == 3 ? 6 : 5;
-  const Interpolation rule = choose_nodes(*context.simd->spectral, model, witnesses,
-                                          transmissions(model, domain.points(14, divisions)));
-  Quadrature result{rule.nodes, domain.faces(), std::vector<std::vector<float>>(model.columns)};
-  if (rule.nodes.empty()) return result;
-  const Reducer reducer(*context.simd->spectral, model, rule,
-                        transmissions(model, domain.points(15, divisions - 1)));
-  parallel_for(context, model.columns,
-               [&](Index column) { result.tables[column] = reducer.table(column); });
-  return result;
+Domain domain_for(const SpectrumModel& model, Range range, double air) {
+  Depths lean{0.2, 0.2, 0.2, 0.2};
+  if (range == Range::kUsual)
+    return {model.materials, std::clamp(std::log(air), 6.0, 18.0), 0.3, lean};
+  if (range == Range::kPooled) {
+    return {model.materials, std::clamp(std::log(air) + 4, 8.0, 18.0),
+            model.materials == 2 ? 0.6 : 0.4, lean};
+  }
+  if (range == Range::kBright) {
+    return {model.materials, std::clamp(1.5 * std::log(air / kMostFloatCounts), 0.0, 18.0) + 1, 0.1,
+            lean};
+  }
+  // Dim rays end anywhere up to the constraint's two edges, but few far along the hard one.
+  const double* const edges = model.constraint.view().edges;
+  for (int i = 0; i < 4; ++i) {
+    const double total = std::max(edges[i] + edges[i ^ 1], 1e-9);
+    lean[i % 2] = std::clamp(-edges[i] / total, lean[i % 2], 1.0);
+  }
+  return {2, std::clamp(std::log(air), 4.0, 18.0) + 8, 0.3, lean};
+}
+
+// Leaves out the points that `accuracy` passes over in every column.
+std::vector<Depths> relevant(const SpectrumModel& model, const Accuracy& accuracy,
+                             const std::vector<Index>& witnesses, std::vector<Depths> points) {
+  const auto counts = [&](Index column, const Depths& point) {
+    Expansion bins[kMaxBins];
+    model.expand(column, point, bins);
+    double total = 0;
+    for (int k = 0; k < model.bins; ++k) total += bins[k].mean;
+    return total;
+  };
+  const auto is_idle = [&](const Depths& point) {
+    return counts(witnesses.front(), point) < accuracy.fewest ||
+           counts(witnesses.back(), point) > accuracy.brightest;
+  };
+  points.erase(std::remove_if(points.begin(), points.end(), is_idle), points.end());
+  return points;
+}
+
+}  // namespace
+
+struct Quadrature::Nodes {
+  Polytope domain;
+  std::vector<double> exponents;
+  std::optional<Reducer> reducer;
+  std::vector<std::once_flag> reduced;
+  std::vector<std::vector<double>> tables;  // [column][bin][node][1 + material]
+
+  Nodes(const SpectralKernels& kernels, const SpectrumModel& model, Range range)
+      : reduced(model.columns), tables(model.columns) {
+    const std::vector<Index> witnesses = choose_witnesses(model);
+    const double air = std::reduce(model.weights(witnesses[0]), model.weights(witnesses[0] + 1));
+    const Accuracy accuracy = accuracy_for(range, air);
+    const int materials = model.materials;
+    const bool dim = range == Range::kDim;
+    const Domain simplex = domain_for(model, range, air);
+    const auto at = [&](int layers, int divisions) {
+      const std::vector<Depths> points = simplex.points(layers, divisions);
+      return transmissions(model, dim ? relevant(model, accuracy, witnesses, points) : points);
+    };
+    const auto passes = [&](Index column) { return !reducer->table(column).empty(); };
+    Interpolation rule;
+    // A denser lattice follows a failure, but not where that would move released results.
+    const int attempts = range == Range::kUsual && materials == 2 ? 1 : 2;
+    int layers = dim ? 20 : 14, divisions = dim ? 16 : materials == 2 ? 8 : 9 - materials;
+    for (int attempt = 0; attempt < attempts;
+         ++attempt, layers += layers / 2, divisions += divisions / 2) {
+      rule = choose_nodes(kernels, model, accuracy, witnesses, at(layers, divisions));
+      if (rule.nodes.empty()) return;
+      reducer.emplace(kernels, model, accuracy, rule, at(layers + 1, divisions - 1));
+      if (std::all_of(witnesses.begin(), witnesses.end(), passes)) break;
+    }
+    domain = simplex.faces();
+    for (const Index node : rule.nodes) {
+      for (int l = 0; l < materials; ++l) {
+        exponents.push_back(-model.attenuation[l * model.energies + node] / std::log(2.0));
+      }
+    }
+  }
+};
+
+Quadrature::Quadrature(const SpectralKernels& kernels, const SpectrumModel& model, Range range)
+    : kernels_(kernels), model_(model), range_(range) {}
+
+Quadrature::~Quadrature() = default;
+
+ColumnModel<double> Quadrature::of(Index column) const {
+  std::call_once(chosen_, [&] { nodes_ = std::make_unique<Nodes>(kernels_, model_, range_); });
+  std::vector<double>& table = nodes_->tables[column];
+  std::call_once(nodes_->reduced[column], [&] {
+    if (nodes_->reducer) table = nodes_->reducer->table(column);
+  });
+  ColumnModel<double> form{};
+  form.bins = model_.bins;
+  form.features = int(table.size()) / (model_.bins * (1 + model_.materials));
+  form.table = table.data();
+  form.exponents = nodes_->exponents.data();
+  form.domain_faces = int(nodes_->domain.size()) / (model_.materials + 1);
+  form.domain = nodes_->domain.data();
+  return form;
 }
 
 }  // namespace spectralct

@@ -5,17 +5,28 @@
 // weights are moved onto them. The result is checked for every column, on other points.
 #pragma once
 
+#include <mutex>
+
 #include "spectral/model.hpp"
 
 namespace spectralct {
 
-struct Quadrature {
-  std::vector<Index> nodes;  // indices of energies
-  Polytope domain;           // where it was checked
-  // [column][bin][node][1 + material]; empty for a column that failed the check.
-  std::vector<std::vector<float>> tables;
-};
+// Nothing is worked out before it is asked for, which any thread may do.
+class Quadrature {
+ public:
+  Quadrature(const SpectralKernels& kernels, const SpectrumModel& model, Range range);
+  ~Quadrature();
 
-Quadrature make_quadrature(const Context& context, const SpectrumModel& model);
+  // No features for a column that fails the check.
+  ColumnModel<double> of(Index column) const;
+
+ private:
+  struct Nodes;
+  const SpectralKernels& kernels_;
+  const SpectrumModel& model_;
+  const Range range_;
+  mutable std::once_flag chosen_;
+  mutable std::unique_ptr<Nodes> nodes_;
+};
 
 }  // namespace spectralct

@@ -2,6 +2,7 @@
 #include <atomic>
 #include <stdexcept>
 
+#include "runtime/probe.hpp"
 #include "tests/testing.hpp"
 
 namespace spectralct {
@@ -13,6 +14,19 @@ std::vector<Context> contexts() {
   for (const InstructionSet* simd : instruction_sets()) all.push_back({simd, 3, {}});
   all.push_back({&wide::kSet, 3, {}});
   return all;
+}
+
+TEST_CASE("every instruction set passes the check at first use") {
+  std::vector<Probe> probes;
+  for (const Context& context : contexts()) {
+    probe_tomography(context, probes.emplace_back());
+    probe_spectral(context, probes.back());
+    for (std::size_t i = 0; i < probes[0].size(); ++i) {
+      const double size =
+          largest_difference(probes[0][i], std::vector<double>(probes[0][i].size()));
+      CHECK(largest_difference(probes.back()[i], probes[0][i]) < 1e-4 * size);
+    }
+  }
 }
 
 TEST_CASE("parallel_for runs each task once") {

@@ -1,3 +1,4 @@
+#include "spectral/pooled.hpp"
 #include "spectral/transmit.hpp"
 #include "tests/testing.hpp"
 
@@ -60,6 +61,39 @@ TEST_CASE("hostile counts give a status, and finite paths unless they are invali
   }
 }
 
+TEST_CASE("the pooled estimator gives back smooth paths, in any part of a block") {
+  constexpr Index views = 230, rows = 5, columns = 37, rays = views * rows * columns;
+  for (const int materials : {2, 3}) {
+    const Spectral spectral(materials, 3e3);
+    std::vector<double> truth(rays * materials), counts(rays * Spectral::kBins);
+    for (Index i = 0; i < rays * materials; ++i) {
+      const Index ray = i / materials;
+      truth[i] = i % materials ? 3 : 100 + double(ray / columns / rows + ray % columns) / 50;
+    }
+    Pooling pooling{{{0, 0, 0}, {1, 0, 0}, {3, 1, 2}, {12, 2, 8}}, {1, 0, 0, 0}, {}, 20, 200, 1, 3};
+    for (int l = 0; l < materials; ++l) pooling.metric[l][l] = 0.01;
+    for (const Context& context : contexts()) {
+      const SpectrumModel model = spectral.model(context);
+      predict(context, model, rays, truth.data(), counts.data());
+      counts[0] = counts.back() = NAN;
+      const CountBlock<double> block{counts.data(),      views,       rows, columns,
+                                     rows * columns * 5, columns * 5, 5,    1};
+      const Index inner = pooling.views * pooling.rows * columns;
+      std::vector<float> paths(inner * materials), pilots(paths), fit(4 * 3 * columns), wanted;
+      std::vector<Status> status(inner);
+      estimate(context, model, block, pooling,
+               {paths.data(), pilots.data(), status.data(), fit.data()});
+      for (Index i = 0; i < inner * materials; ++i) {
+        const Index line = i % inner / columns, view = 20 + line / 3, row = 1 + line % 3;
+        wanted.push_back(
+            float(truth[((view * rows + row) * columns + i % columns) * materials + i / inner]));
+      }
+      CHECK(largest_difference(paths, wanted) < 0.05);
+      CHECK(status == std::vector<Status>(inner, Status::kConverged));
+    }
+  }
+}
+
 TEST_CASE("predictions match the plain sum over energies") {
   const Spectral spectral(3, 1e3);
   const auto paths = spectral.paths(50);
@@ -92,7 +126,7 @@ TEST_CASE("a linear slab model has the closed-form solution and bound") {
   const Basis basis{2, {1, 1, 3, 0.3}, {1, 1}, {1, 1}};
   const std::vector<double> table{0, 1, 2, -1, 0, 0, -2, 0, 0, 0, 1, 0.5, -1, 0, 0, -0.5, 0, 0};
   const SlabModel model(
-      {1, 2, {0, 0, 0}, {0, 0, 1}, {table, {1e6, 1e6}, {-1, -1}, {2, 2}}, {-1, 0, 2}, {1}}, basis);
+      {1, 2, {0, 0, 0}, {0, 0, 1}, table, {1e6, 1e6}, {-1, -1}, {2, 2}, {-1, 0, 2}, {1}}, basis);
   const std::vector<double> truth{1, 0.5, 3, 0.5};
   std::vector<double> counts, bound(8);
   for (const double depth : {2.0, 1.25, 4.0, 3.25}) counts.push_back(1e6 * std::exp(-depth));

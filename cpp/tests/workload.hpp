@@ -4,6 +4,7 @@
 #include <random>
 
 #include "spectral/decompose.hpp"
+#include "spectral/predict.hpp"
 #include "tomography/fbp.hpp"
 
 namespace spectralct::workload {

@@ -19,6 +19,7 @@ from spectralct.spectral.decomposition import Decomposition, Status, decompose
 from spectralct.spectral.images import SpectralImages
 from spectralct.spectral.maps import equivalent_energy
 from spectralct.spectral.models import CountingModel, IntegratingModel
+from spectralct.spectral.pooling import estimate
 from spectralct.tomography.fbp import fbp
 from spectralct.tomography.geometry import FanBeam, Grid
 from spectralct.tomography.projection import backproject, project
@@ -75,6 +76,7 @@ __all__ = [
     "decompose",
     "effective_energy",
     "equivalent_energy",
+    "estimate",
     "fbp",
     "ideal_hu",
     "info",

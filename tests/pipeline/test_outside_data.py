@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 from scipy.io import loadmat
 
+import mory
 import oracles
 import spectralct as sct
 from support import STUDY, circle, fan, paper_tube, run
@@ -130,3 +131,11 @@ def test_czt_against_xcists_response(data, simulate):
     matrix["matrix"]["axes"] = "recorded incident"
     with pytest.raises(sct.InputError, match="more energy than comes in"):
         simulate(model=STUDY["model"] | {"response": matrix})
+
+
+@pytest.mark.parametrize(("dose", "bias", "rmse"), [(1, 0.5, 3.5), (0.1, 1.5, 11)])
+def test_morys_benchmark(data, dose, bias, rmse):
+    model = mory.model(data / "mory", dose)
+    means, errors = mory.score(sct.estimate(mory.counts(model), model, mory.GEOMETRY))
+    assert_allclose(means, 10, atol=bias)
+    assert errors.max() <= rmse

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -122,7 +124,7 @@ def test_ring_suppression(simulate):
     [
         ({"geometry": GEOMETRY | {"columns": 90}}, "wider than the field of view"),
         ({"flaws": {"pileup": {"loss_in_air": 0.2}}}, "does not fit the counts"),
-        ({"model": MODEL | {"photons": 200.0}, "noise": True}, "starved"),
+        ({"model": MODEL | {"photons": 5.0}, "noise": True}, "cannot separate 2 materials"),
     ],
 )
 def test_warnings(simulate, sections, message):
@@ -130,6 +132,26 @@ def test_warnings(simulate, sections, message):
     with pytest.warns(sct.ScanWarning, match=message):
         assert np.isfinite(reconstruct(scan)).all()
     assert message in (scan.parent / "images/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("photons", [1e3, 1e4, 1e8])
+@pytest.mark.parametrize("sensor", ["ideal", "czt"])
+def test_a_sound_scan_draws_no_warning_at_any_dose(simulate, sensor, photons):
+    scan = simulate(model=MODEL | {"photons": photons, "sensor": sensor}, noise=True)
+    assert sct.reconstruct(scan, scan.parent, size=32).warnings == ()
+    fit = re.search(r"freedom is\s+([\d.]+)", (scan.parent / "report.html").read_text("utf-8"))
+    assert photons == 1e8 or float(fit[1]) == pytest.approx(1, abs=0.1)
+
+
+def test_the_papers_estimator_can_be_chosen(simulate):
+    scan = simulate(model=MODEL | {"photons": 200.0}, noise=True)
+    with pytest.warns(sct.ScanWarning, match="starved"):
+        image = reconstruct(scan, estimator="ml")
+    opened = sct.open_scan(scan)
+    result = sct.decompose(next(opened.blocks()).counts, opened.model)
+    assert_array_equal(image, sct.SpectralImages(result, opened.geometry, GRID).map("shu"))
+    with pytest.raises(sct.InputError, match="unknown estimator"):
+        reconstruct(scan, estimator="best")
 
 
 def test_slices_with_their_own_models(simulate):

@@ -22,7 +22,7 @@ def test_a_notebook_gets_the_commands_images_from_the_blocks(simulate):
     assert [x.rows for x in blocks] == [slice(i, i + 1) for i in range(11)]
     assert np.isnan(blocks[4].counts[:, 70]).all()
     assert_array_equal(blocks[3].counts, counts[3])
-    results = [sct.decompose(x.counts, x.model) for x in blocks]
+    results = [sct.estimate(x.counts, x.model, scan.geometry) for x in blocks]
     images = [sct.SpectralImages(x, scan.geometry, GRID).map("shu") for x in results]
     assert_allclose(images, expected, atol=1e-3)
 

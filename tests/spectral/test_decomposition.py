@@ -106,7 +106,7 @@ def test_each_column_has_its_own_spectrum(simd):
     truth = random_paths(2 * 30 * 21, 2, share=0.5).reshape(2, 30, 21, 2)
     counts = RNG(0).poisson(oracles.means(truth, columns, attenuation))
     paths = sct.decompose(counts, model).paths
-    assert all(0 < nodes < 25 for nodes in model.engine(None).fast_features())
+    assert all(0 < nodes < 25 for i in (0, 1) for nodes in model.engine(None).fast_features(i))
     for j in (0, 7, 20):
         alone = sct.decompose(
             counts[:, :, j], sct.CountingModel(energies, columns[j]), solver="barrier"
@@ -224,3 +224,16 @@ def test_bad_models(changes, message):
 def test_wrong_shape_of_counts():
     with pytest.raises(sct.InputError, match=r"\(\.\.\., 3, 4\) for this model, not \(4, 3\)"):
         sct.decompose(np.ones((4, 3)), sct.CountingModel(ENERGIES, [WEIGHTS] * 3))
+
+
+def test_tables_that_are_padded_with_zeros():
+    plain, weights, attenuation = counting(1e5, BASIS[:3])
+    energies = np.r_[0, 1, 2, plain.energies]
+    padded = np.pad(attenuation, ((0, 0), (3, 0)))
+    padded[0, 2] = 5  # one table starts before the others
+    model = sct.CountingModel(energies, np.pad(weights, ((0, 0), (3, 0))), padded)
+    counts = RNG(0).poisson(plain.expected(random_paths(300, 3, share=0.3)))
+    assert_array_equal(sct.decompose(counts, model).paths, sct.decompose(counts, plain).paths)
+    assert_array_equal(model.energies, energies)
+    with pytest.raises(sct.InputError, match="photons at 1 keV, where the basis is zero"):
+        sct.CountingModel(energies[1:], np.pad(weights, ((0, 0), (2, 0)), "maximum"), padded[:, 1:])

@@ -24,22 +24,21 @@ struct ColumnModel {
   const int *parents, *variables;
   const T* air;            // [bin]
   const T *lower, *upper;  // [material]: beyond these, the polynomial's tangent continues it
+
+  // Where a few energies stand for the spectrum, solutions outside this polytope are declined.
+  int domain_faces;
+  const double* domain;  // [face][material + 1]; inside is face . (depths, 1) >= 0
 };
 
 // The depths that give no negative attenuation at any energy.
 struct ConstraintView {
   int materials, faces;
-  const double* normals;             // [face][material]; inside is normal . depths >= 0
+  const double* normals;  // [face][material]; inside is normal . depths >= 0
+  const float* rounded_normals;
   const double *smallest, *largest;  // [material], over the normals
   const double* middle;              // [material], a direction well inside
   const double* edges;               // two materials: [2][2], directions along the two faces
 };
-
-// Moves `point` to the nearest point of the constraint in the metric `fisher`.
-enum class Projection { kInside, kMoved, kFailed };
-Projection project_onto_constraint(const ConstraintView& constraint,
-                                   const double (&fisher)[kMaxMaterials][kMaxMaterials],
-                                   double* point);
 
 struct Likelihood {
   bool gaussian;
@@ -67,8 +66,8 @@ struct ScoringRules {
   Likelihood likelihood;
   bool constrained;
   double fewest_counts, most_counts;  // rays outside this range are declined
-  int domain_faces;                   // so are solutions outside this polytope
-  const double* domain;               // [face][material + 1]; inside is face . (depths, 1) >= 0
+  double precision;  // a step that changes the means by less than this share ends the search
+  bool warm;         // start from the batch's depths
 };
 
 constexpr int kBatch = 384;  // a multiple of every kernel's group of vectors
@@ -80,6 +79,44 @@ struct RayBatch {
   alignas(64) T counts[kMaxBins][kBatch];  // overwritten by the kernel
   alignas(64) T depths[kMaxMaterials][kBatch];
   Status status[kBatch];
+};
+
+// Views are pooled in segments, each with one size of pool.
+constexpr int kSegment = 16;
+constexpr int kRun =
+    192;  // views that are worked on together: a multiple of every group of vectors
+// One element's run of views, with a segment more at both ends. Its counts relative to air, in a
+// row for each bin, are followed by a row of ones. All rows hold zero where there is no valid ray.
+constexpr int kLine = kRun + 2 * kSegment;
+
+// The rays around one segment of one element.
+struct Pool {
+  const float* const* lines;  // each at the segment's first view; the element's own comes first
+  int count, reach;           // of the lines, and the views to either side
+  float curvature;            // see Need
+  float edge;  // squared deviations between a ray and its pool that show an edge between them
+};
+
+// An element's rays, ready for the step. Counts are those of one reading.
+template <class T>
+struct PooledBatch {
+  int rays;
+  alignas(64) T own[kMaxBins][kRun], pooled[kMaxBins][kRun];
+  alignas(64) T members[kRun];    // how many rays the pool is worth; zero for an invalid ray
+  alignas(64) T tolerance[kRun];  // for the squared step of the pool's fit, in the rules' metric
+  // The results. A misfit that is not finite declines the ray.
+  alignas(64) T depths[kMaxMaterials][kBatch], pilot[kMaxMaterials][kRun], misfit[kRun];
+};
+
+struct StepRules {
+  int materials;
+  Likelihood likelihood;
+  double typical[kMaxMaterials];  // the depths of a usual object, which add up to one
+  double hardening[2];  // its depth is x (first + second x), for a line integral x of all counts
+  // For the mean square change of the photons' attenuation; and the same less its typical part.
+  double metric[kMaxMaterials][kMaxMaterials], prior[kMaxMaterials][kMaxMaterials];
+  // Steps are solved for along these, since float could not tell the materials apart: see Needs.
+  double directions[kMaxMaterials][kMaxMaterials];
 };
 
 // One column's polychromatic beam. The energy axis is padded with zeros to a multiple of kPadding.
@@ -103,6 +140,15 @@ struct Smoothing {
   float ridge;   // added to the guide's variance
 };
 
+template <class T>
+struct Solvers {
+  using Kernel = void (*)(const ColumnModel<T>&, const ScoringRules&, RayBatch<T>&);
+  Kernel scoring;  // undamped Fisher scoring
+  Kernel newton;   // with a line search
+  // Fits the pooled counts, and takes one step from there with each ray's own.
+  void (*one_step)(const ColumnModel<T>&, const StepRules&, const float* air, PooledBatch<T>&);
+};
+
 struct SpectralKernels {
   // paths [subray][material] -> signals [channel]; scratch holds two energy axes.
   void (*transmit)(const Beam& beam, const double* paths, double* scratch, double* signals);
@@ -110,9 +156,15 @@ struct SpectralKernels {
   void (*multiply)(Index rows, Index inner, Index width, const double* left, const double* right,
                    double* out);
 
-  // Fisher scoring: undamped in float, and with a line search in double.
-  void (*score_float)(const ColumnModel<float>&, const ScoringRules&, RayBatch<float>&);
-  void (*score_double)(const ColumnModel<double>&, const ScoringRules&, RayBatch<double>&);
+  // Turns a line of counts into one as `kLine` describes. `air` is [bin].
+  void (*normalise)(int bins, const float* air, bool gaussian, float* line);
+  // For each segment of a line, about the harmonic mean of its rays' total counts.
+  void (*segment_counts)(int bins, const float* air, const float* line, float* counts);
+  // Fills the inputs of the batch for the segment that starts at ray `first`.
+  void (*pool)(const Pool&, int bins, const float* air, Likelihood, int first, PooledBatch<float>&);
+
+  Solvers<float> solve_float;
+  Solvers<double> solve_double;
   // batch.depths -> moments [ray][bin][1 + material]: expected counts, then minus their gradient.
   void (*moments)(const ColumnModel<double>&, int materials, const RayBatch<double>& batch,
                   double* moments);

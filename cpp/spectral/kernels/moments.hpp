@@ -30,29 +30,44 @@ struct Group {
     }
   }
 
-  // Adds the means' second derivatives, weighted by `rise`, to a lower triangle. It is for vector
-  // `u` of the last evaluation, which starts at ray `first`.
-  void curvature(const ColumnModel<T>& model, const T (*depths)[kBatch], int first, int u,
-                 const V* rise, V (&out)[L][L]) const {
-    const auto add = [&](V weight, const auto& direction) {
-      for (int l = 0; l < L; ++l) {
-        for (int m = 0; m <= l; ++m) out[l][m] += weight * direction[l] * direction[m];
-      }
-    };
+  // The lower triangle of the means' second derivatives, summed with the weights `rise`. It is for
+  // the last evaluation, which starts at ray `first`.
+  void curvature(const ColumnModel<T>& model, const T (*depths)[kBatch], int first,
+                 const V (&rise)[kMaxBins][kVectors], V (&out)[L][L][kVectors]) const {
+    V sums[L][L][kVectors];
+    each_pair([&](int l, int m, int u) { sums[l][m][u] = V{}; });
     for (int k = 0; k < model.bins && !model.exponents; ++k) {  // as SlabModel::expand does
-      V gradient[L];
-      for (int l = 0; l < L; ++l) gradient[l] = moments[k][1 + l][u];
-      add(rise[k] / moments[k][0][u], gradient);
+      each_pair([&](int l, int m, int u) {
+        sums[l][m][u] +=
+            rise[k][u] / moments[k][0][u] * moments[k][1 + l][u] * moments[k][1 + m][u];
+      });
     }
     for (int j = 0; j < model.features && model.exponents; ++j) {
       const T* const exponents = model.exponents + Index{j} * L;
-      V exponent{}, weight{};
-      for (int l = 0; l < L; ++l) exponent += load(depths[l] + first) * exponents[l];
+      V weights[kVectors];
+      each_vector([&](int u) { weights[u] = V{}; });
       for (int k = 0; k < model.bins; ++k) {
-        weight += rise[k] * model.table[(Index{k} * model.features + j) * (1 + L)];
+        const T entry = model.table[(Index{k} * model.features + j) * (1 + L)];
+        each_vector([&](int u) { weights[u] += rise[k][u] * entry; });
       }
-      add(weight * exp2<T>(exponent) * T(kLn2 * kLn2), exponents);
+      if (model.features <= kMaxTerms) {
+        each_vector([&](int u) { weights[u] *= features_[j][u]; });
+      } else {
+        V values[kVectors];
+        each_vector([&](int u) {
+          values[u] = V{};
+          for (int l = 0; l < L; ++l)
+            values[u] += load(depths[l] + first + u * kWidth<T>) * exponents[l];
+        });
+        exp2_each<T>(values);
+        each_vector([&](int u) { weights[u] *= values[u]; });
+      }
+      each_pair([&](int l, int m, int u) {
+        sums[l][m][u] += weights[u] * (exponents[l] * exponents[m]);
+      });
     }
+    const T factor = model.exponents ? T(kLn2 * kLn2) : 1;
+    each_pair([&](int l, int m, int u) { out[l][m][u] = sums[l][m][u] * factor; });
   }
 
  private:
@@ -68,6 +83,21 @@ struct Group {
         each([&](int m, int u) { sums[m][u] += features_[j][u] * row[m]; });
       }
       each([&](int m, int u) { moments[k][m][u] = sums[m][u]; });
+    }
+  }
+
+  template <class Body>
+  static SPECTRALCT_INLINE void each_vector(Body body) {
+#pragma GCC unroll 4
+    for (int u = 0; u < kVectors; ++u) body(u);
+  }
+
+  template <class Body>
+  static SPECTRALCT_INLINE void each_pair(Body body) {
+#pragma GCC unroll 4
+    for (int l = 0; l < L; ++l) {
+#pragma GCC unroll 4
+      for (int m = 0; m <= l; ++m) each_vector([&](int u) { body(l, m, u); });
     }
   }
 
@@ -153,6 +183,18 @@ struct Group {
     }
   }
 };
+
+template <class T, int L>
+SPECTRALCT_INLINE Mask<T> within_domain(const ColumnModel<T>& model, const Vector<T> (&depths)[L]) {
+  Mask<T> inside = ~Mask<T>{};
+  for (int face = 0; face < model.domain_faces; ++face) {
+    const double* const normal = model.domain + face * (L + 1);
+    Vector<T> side = splat(T(normal[L]));
+    for (int l = 0; l < L; ++l) side += depths[l] * T(normal[l]);
+    inside &= side >= 0;
+  }
+  return inside;
+}
 
 template <int L>
 void moments_of(const ColumnModel<double>& model, const RayBatch<double>& batch, double* out) {

@@ -3,24 +3,31 @@
 // No lane depends on another: a ray's result is the same in any batch.
 #pragma once
 
+#include "spectral/kernels/constraint.hpp"
 #include "spectral/kernels/linear.hpp"
 #include "spectral/kernels/moments.hpp"
 
 namespace spectralct {
 namespace {
 
-template <class T, int L>
+template <class T, int L, bool kDamped>
 class Scoring {
   using V = Vector<T>;
   using M = Mask<T>;
   using G = Group<T, L>;
-  static constexpr bool kDamped = sizeof(T) == sizeof(double);
-  static constexpr int kFirstNewtonStep = 4;  // scoring is cheaper, but slow where counts are few
-  static constexpr int kMostSteps = kDamped ? 80 : 12;
+  static constexpr bool kDouble = sizeof(T) == sizeof(double);
+  // Scoring is cheaper, but slow where counts are few. Double is the last resort, and takes more
+  // of those steps because they keep to the optimum that the barrier method finds.
+  static constexpr int kFirstNewtonStep = kDouble ? 4 : 1;
+  static constexpr int kMostSteps = !kDamped ? 12 : kDouble ? 80 : 30;
+  static constexpr T kRounding = T(kDouble ? 1e-14 : 1e-6);
   // A ray has converged after a step this short, in Cramer-Rao deviations. Below kFewCounts scoring
   // converges slowly, so the tolerance shrinks with the square root of the counts.
-  static constexpr T kTolerance = T(kDamped ? 0.002 : 0.01);
+  static constexpr T kTolerance = T(kDamped && kDouble ? 0.002 : 0.01);
+  // A step with the true Hessian leaves about the square of its own length.
+  static constexpr T kNewtonTolerance = T(kDouble ? 0 : 0.04);
   static constexpr T kFewCounts = 1000;
+  static constexpr T kBlends[] = {0, T(0.03), T(0.3), 3, 30};
   // A finished ray's state is its Status. This one's size is the Status of a ray that never
   // finishes.
   static constexpr T kLive = -T(int(Status::kNotConverged));
@@ -31,7 +38,8 @@ class Scoring {
     kState = L,
     kTotal,
     kStarved,
-    kLoss,      // at kPrevious
+    kFaces,  // the normals that ActiveFaces keeps from step to step
+    kLoss = kFaces + (L > 2 ? (L - 1) * L : 0),  // at kPrevious
     kPromised,  // the fall in the loss that the step from there should bring, to first order
     kPrevious,
     kFields = kDamped ? kPrevious + L : kLoss,
@@ -65,8 +73,8 @@ class Scoring {
 
   void run() {
     admit();
-    start();
-    for (int step = 0; step < kMostSteps; ++step) {
+    if (!rules_.warm) start();
+    for (int step = rules_.warm; step < kMostSteps; ++step) {
       M finished{};
       for (int first = 0; first < rays_; first += G::kRays) {
         M live{};
@@ -104,6 +112,9 @@ class Scoring {
     for (int k = 0; k < model_.bins; ++k) {
       for (int i = rays_; i < end; ++i) batch_.counts[k][i] = 1;
     }
+    for (int l = 0; l < L; ++l) {
+      for (int i = rays_; i < end; ++i) batch_.depths[l][i] = 0;
+    }
     for (int at = 0; at < end; at += kWidth<T>) {
       V total{}, least = load(batch_.counts[0] + at);
       for (int k = 0; k < model_.bins; ++k) {
@@ -118,6 +129,7 @@ class Scoring {
       set(kTotal, at, total);
       set(kStarved, at, least <= 0 ? splat(T(1)) : V{});
       if constexpr (kDamped) set(kLoss, at, splat(T(__builtin_inf())));
+      for (int l = 0; l < L && rules_.warm; ++l) set(kDepths + l, at, load(batch_.depths[l] + at));
     }
     for (int i = 0; i < rays_; ++i) origin_[i] = i;
     for (int i = rays_; i < end; ++i) fields_[kState][i] = 0;
@@ -250,22 +262,32 @@ class Scoring {
       }
       if (kDamped && likelihood.gaussian) quadratic.loss = quadratic.misfit / 2;
     }
+    V bend[L][L][G::kVectors];
+    if (kDamped && slow) {
+      V rise[kMaxBins][G::kVectors];  // the loss's derivative in each mean
+      each_bin(first, [&](int k, int u, V counts, V mean) {
+        rise[k][u] = weights[k][u] * (mean - counts);
+      });
+      group_.curvature(model_, fields_, first, rise, bend);
+    }
     for (int u = 0, at = first; u < G::kVectors; ++u, at += kWidth<T>) {
       M live = get(kState, at) == kLive;
       if constexpr (kDamped) {
         live &= ~back_off(quadratics[u].loss, live, at);
         if (slow && any(live)) {
-          advance(with_hessian(quadratics[u], u, at, weights), quadratics[u], live, at);
+          Quadratic newton;
+          const M exact = add_curvature(quadratics[u], u, at, weights, bend, live, newton);
+          advance(newton, quadratics[u], live, exact, at);
           continue;
         }
       }
-      advance(quadratics[u], quadratics[u], live, at);
+      advance(quadratics[u], quadratics[u], live, M{}, at);
     }
   }
 
   // Steps to the minimum of `quadratic`, and measures the step by the information in `scored`.
   SPECTRALCT_INLINE void advance(const Quadratic& quadratic, const Quadratic& scored, M live,
-                                 int at) {
+                                 M exact, int at) {
     const V state = get(kState, at), total = get(kTotal, at);
     const M starved = get(kStarved, at) > 0;
     M sound = scored.positive;
@@ -279,11 +301,13 @@ class Scoring {
       for (int m = 0; m < l; ++m) length += 2 * scored.fisher[l][m] * step[l] * step[m];
     }
     sound &= (length >= 0) & (length < T(1e30));
-    const M done = length <= kTolerance * kTolerance * min(total * (1 / kFewCounts), splat(T(1)));
+    M done = length <= kTolerance * kTolerance * min(total * (1 / kFewCounts), splat(T(1)));
+    done |= length <= T(rules_.precision * rules_.precision) * total;
+    done |= exact & (length <= kNewtonTolerance * kNewtonTolerance * min(total / 10, splat(T(1))));
 
     if constexpr (kDamped) {
       // Far out the likelihood is too flat to tell where to stop, so the plain solver decides.
-      sound &= deepest < kRunawayDepth / 4;
+      sound &= deepest < T(kRunawayDepth / 4);
       const V longest = kLongestStep + deepest / 2, shrink = longest / max(largest, longest);
       V promised{};
       for (int l = 0; l < L; ++l) {
@@ -291,11 +315,12 @@ class Scoring {
         target[l] = shrink < 1 ? target[l] - step[l] * (1 - shrink) : target[l];
         set(kPrevious + l, at, live ? get(kDepths + l, at) : get(kPrevious + l, at));
       }
-      set(kLoss, at, live ? quadratic.loss : get(kLoss, at));
+      set(kLoss, at, live ? scored.loss : get(kLoss, at));
       set(kPromised, at, live ? promised : get(kPromised, at));
-    } else {
+    }
+    if constexpr (!kDamped || !kDouble) {
       // A poor fit magnifies the small errors that float and the quadrature leave in the gradient.
-      sound &= ~done | (within_domain(target) & (quadratic.misfit < 100 + T(0.1) * total));
+      sound &= ~done | (within_domain(model_, target) & (scored.misfit < 100 + T(0.1) * total));
     }
 
     for (int l = 0; l < L; ++l) set(kDepths + l, at, live ? target[l] : get(kDepths + l, at));
@@ -304,42 +329,50 @@ class Scoring {
     set(kState, at, live ? (sound ? verdict : code(Status::kNotConverged)) : state);
   }
 
-  // Replaces the Fisher information by the Hessian, plus as little of the former as makes it
-  // positive definite.
-  Quadratic with_hessian(const Quadratic& scored, int u, int at,
-                         const V (&weights)[kMaxBins][G::kVectors]) const {
-    Quadratic exact{}, quadratic = scored;
-    V rise[kMaxBins];  // the loss's derivative in each mean
+  // `scored` with the Hessian for its Fisher information, plus as little of the latter as makes it
+  // positive definite. Gives the lanes that need none.
+  SPECTRALCT_INLINE M add_curvature(const Quadratic& scored, int u, int at,
+                                    const V (&weights)[kMaxBins][G::kVectors],
+                                    const V (&bend)[L][L][G::kVectors], M live,
+                                    Quadratic& out) const {
+    Quadratic exact;
+    exact.clear();
+    for (int l = 0; l < L; ++l) {
+      for (int m = 0; m <= l; ++m) exact.fisher[l][m] = bend[l][m][u];
+    }
     for (int k = 0; k < model_.bins; ++k) {
       const V counts = load(batch_.counts[k] + at), weight = weights[k][u];
-      rise[k] = weight * (group_.moments[k][0][u] - counts);
       add_bin(exact, k, u, rules_.likelihood.gaussian ? weight : counts * weight * weight, V{});
     }
-    group_.curvature(model_, fields_, at, u, rise, exact.fisher);
-    constexpr T blends[] = {30, 3, 0.3, 0.03, 0};
-    for (const T blend : blends) {
+    for (int l = 0; l < L; ++l) {
+      out.descent[l] = scored.descent[l];
+      for (int m = 0; m <= l; ++m) out.fisher[l][m] = scored.fisher[l][m];
+    }
+    M open = live, unblended{};
+    for (const T blend : kBlends) {
       V blended[L][L], factors[L][L];
       for (int l = 0; l < L; ++l) {
         for (int m = 0; m <= l; ++m) {
           factors[l][m] = blended[l][m] =
-              (exact.fisher[l][m] + blend * scored.fisher[l][m]) / (1 + blend);
+              (exact.fisher[l][m] + blend * scored.fisher[l][m]) * (1 / (1 + blend));
         }
       }
       factor(factors);
-      M definite = ~M{};
-      for (int l = 0; l < L; ++l) definite &= factors[l][l] > 0;
+      M taken = open;
+      for (int l = 0; l < L; ++l) taken &= factors[l][l] > 0;
       for (int l = 0; l < L; ++l) {
-        for (int m = 0; m <= l; ++m) {
-          quadratic.fisher[l][m] = definite ? blended[l][m] : quadratic.fisher[l][m];
-        }
+        for (int m = 0; m <= l; ++m) out.fisher[l][m] = taken ? blended[l][m] : out.fisher[l][m];
       }
+      // A slab polynomial's Hessian leaves out a small term.
+      if (blend == 0 && model_.exponents) unblended = taken;
+      if (!any(open &= ~taken)) break;
     }
-    return quadratic;
+    return unblended;
   }
 
   // Halves the last step of the rays whose loss did not fall enough, and gives those rays.
   SPECTRALCT_INLINE M back_off(V loss, M live, int at) {
-    const V rounding = T(1e-14) * (get(kTotal, at) + abs(loss));
+    const V rounding = kRounding * (get(kTotal, at) + abs(loss));
     const V promised = get(kPromised, at);
     const M failed = live & ~(loss <= get(kLoss, at) - T(0.25) * promised + rounding);
     for (int l = 0; l < L; ++l) {
@@ -350,21 +383,9 @@ class Scoring {
     return failed;
   }
 
-  SPECTRALCT_INLINE M within_domain(const V (&depths)[L]) const {
-    M inside = ~M{};
-    for (int face = 0; face < rules_.domain_faces; ++face) {
-      const double* const normal = rules_.domain + face * (L + 1);
-      V side = splat(T(normal[L]));
-      for (int l = 0; l < L; ++l) side += depths[l] * T(normal[l]);
-      inside &= side >= 0;
-    }
-    return inside;
-  }
-
   // The minimum of the quadratic, within the constraint for the `constrained` lanes; NaN where
   // there is none. Gives the lanes in which the constraint is active.
-  SPECTRALCT_INLINE M minimise(const Quadratic& quadratic, int at, M constrained,
-                               V (&target)[L]) const {
+  SPECTRALCT_INLINE M minimise(const Quadratic& quadratic, int at, M constrained, V (&target)[L]) {
     V factors[L][L];
     for (int l = 0; l < L; ++l) {
       target[l] = quadratic.descent[l];
@@ -378,76 +399,26 @@ class Scoring {
           factors[l][l] > 0 ? target[l] + get(kDepths + l, at) : splat(T(__builtin_nan("")));
       size += abs(target[l]);
     }
-    const M doubtful = constrained & (least_slack(target) < size * T(kDamped ? 1e-14 : 1e-6));
-    return any(doubtful) ? project(quadratic, doubtful, target) : M{};
-  }
-
-  // Over the constraint's faces: exact for the two faces of two materials, and otherwise a lower
-  // bound.
-  SPECTRALCT_INLINE V least_slack(const V (&depths)[L]) const {
-    const ConstraintView& constraint = rules_.constraint;
+    if (!any(constrained)) return M{};
     if constexpr (L == 2) {
-      const double* const n = constraint.normals;
-      return min(depths[0] * T(n[0]) + depths[1] * T(n[1]),
-                 depths[0] * T(n[2]) + depths[1] * T(n[3]));
+      return nearest_on_edges(rules_.constraint, quadratic.fisher, constrained, size * kRounding,
+                              target);
     } else {
-      V slack{};
-      for (int l = 0; l < L; ++l) {
-        slack += min(depths[l] * T(constraint.smallest[l]), depths[l] * T(constraint.largest[l]));
-      }
-      return slack;
+      return ActiveFaces<T, L>(rules_.constraint, factors, &fields_[kFaces][at])
+          .project(constrained, size * kRounding, target);
     }
-  }
-
-  SPECTRALCT_INLINE M project(const Quadratic& quadratic, M lanes, V (&target)[L]) const {
-    const auto& fisher = quadratic.fisher;
-    if constexpr (L == 2) {  // the nearer of the nearest points on the two edges
-      V best = splat(T(-1)), x{}, y{};
-      for (int side = 0; side < 2; ++side) {
-        const T ex = T(rules_.constraint.edges[2 * side]),
-                ey = T(rules_.constraint.edges[2 * side + 1]);
-        const V fx = fisher[0][0] * ex + fisher[1][0] * ey,
-                fy = fisher[1][0] * ex + fisher[1][1] * ey;
-        const V pull = max(fx * target[0] + fy * target[1], V{}),
-                reach = pull / (fx * ex + fy * ey);
-        const V dx = reach * ex - target[0], dy = reach * ey - target[1];
-        const V distance =
-            fisher[0][0] * dx * dx + 2 * fisher[1][0] * dx * dy + fisher[1][1] * dy * dy;
-        const M nearer = side == 0 ? ~M{} : distance < best;
-        best = nearer ? distance : best;
-        x = nearer ? reach * ex : x;
-        y = nearer ? reach * ey : y;
-      }
-      target[0] = lanes ? x : target[0];
-      target[1] = lanes ? y : target[1];
-    } else {
-      for (int i = 0; i < kWidth<T>; ++i) {
-        if (!lanes[i]) continue;
-        double metric[kMaxMaterials][kMaxMaterials] = {}, point[L];
-        for (int l = 0; l < L; ++l) {
-          point[l] = target[l][i];
-          for (int m = 0; m <= l; ++m) metric[l][m] = fisher[l][m][i];
-        }
-        const Projection result = project_onto_constraint(rules_.constraint, metric, point);
-        if (result == Projection::kInside) lanes[i] = 0;
-        for (int l = 0; l < L; ++l) {
-          target[l][i] = T(result == Projection::kFailed ? __builtin_nan("") : point[l]);
-        }
-      }
-    }
-    return lanes;
   }
 };
 
-template <class T>
+template <class T, bool Damped>
 void score(const ColumnModel<T>& model, const ScoringRules& rules, RayBatch<T>& batch) {
   switch (rules.constraint.materials) {
     case 2:
-      return Scoring<T, 2>(model, rules, batch).run();
+      return Scoring<T, 2, Damped>(model, rules, batch).run();
     case 3:
-      return Scoring<T, 3>(model, rules, batch).run();
+      return Scoring<T, 3, Damped>(model, rules, batch).run();
     default:
-      return Scoring<T, 4>(model, rules, batch).run();
+      return Scoring<T, 4, Damped>(model, rules, batch).run();
   }
 }
 

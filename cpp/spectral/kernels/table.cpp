@@ -1,4 +1,6 @@
 // Compiled once for each instruction set, with SPECTRALCT_ISA naming it.
+#include "spectral/kernels/one_step.hpp"
+#include "spectral/kernels/pooling.hpp"
 #include "spectral/kernels/scoring.hpp"
 #include "spectral/kernels/smoothing.hpp"
 #include "spectral/kernels/transmit.hpp"
@@ -6,7 +8,15 @@
 namespace spectralct::SPECTRALCT_ISA {
 
 extern const SpectralKernels kSpectral = {
-    transmit, multiply, score<float>, score<double>, moments, smooth_row,
+    transmit,
+    multiply,
+    normalise,
+    segment_counts,
+    pool,
+    {score<float, false>, score<float, true>, one_step<float>},
+    {score<double, false>, score<double, true>, one_step<double>},
+    moments,
+    smooth_row,
 };
 
 }  // namespace spectralct::SPECTRALCT_ISA

@@ -8,7 +8,9 @@ from spectralct._checks import Array
 from spectralct._errors import listing, warn
 from spectralct.corrections.dead import SAMPLED_VIEWS, sampled
 from spectralct.descriptions.scan import Scan
+from spectralct.pipeline.job import Job
 from spectralct.spectral.decomposition import Decomposition, Status
+from spectralct.spectral.pooling import STARVED_SHARE, warn_if_starved
 from spectralct.spectral.rays import has_status
 from spectralct.tomography.geometry import Window
 
@@ -43,8 +45,8 @@ def measure_fit(counts: Array, result: Decomposition, closely: bool, threads: in
 
 
 class Summary:
-    def __init__(self, scan: Scan) -> None:
-        self._scan, data = scan, scan.data
+    def __init__(self, scan: Scan, job: Job) -> None:
+        self._scan, self._job, data = scan, job, scan.data
         self.rays = np.zeros(len(Status), int)
         self.dead = np.zeros((data.rows, data.columns), bool)
         self.shown_status = np.zeros((data.views, data.columns), np.uint8)
@@ -90,10 +92,14 @@ class Summary:
                 "what noise explains, so CT numbers may be biased. Check the spectrum, thresholds, "
                 "air scan, basis, order of the bins, and whether the counts are cumulative"
             )
-        if shares[Status.STARVED] > 0.01:
+        if self._job.basis and self._job.options.estimator == "pooled":
+            warn_if_starved(shares[Status.STARVED], len(self._job.basis))
+        elif shares[Status.STARVED] > STARVED_SHARE:
             warn(
                 f"{shares[Status.STARVED]:.1%} of the rays are starved (no counts in some bin): "
                 "expect streaks and bias"
+                + ", which the default estimator avoids"
+                * bool(self._job.basis)
             )
         if shares[Status.NOT_CONVERGED] > 0.001:
             warn(

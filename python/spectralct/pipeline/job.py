@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._checks import Array
-from spectralct._errors import InputError, warn
+from spectralct._errors import InputError, unknown, warn
 from spectralct.calibration.cupping import CuppingCalibration
 from spectralct.physics.spectrum_files import read_spectrum, resolve_reference
 from spectralct.pipeline.opening import OpenScan
@@ -18,6 +18,8 @@ from spectralct.spectral.maps import Map, MapMaker
 from spectralct.tomography.coverage import checked_coverage
 from spectralct.tomography.fbp import filter_name
 from spectralct.tomography.geometry import FanBeam, Grid, field_grid, native
+
+ESTIMATORS = ("pooled", "ml")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +59,12 @@ def plan_job(scan: OpenScan, options: Options) -> Job:
     else:
         grid = Grid(options.size, options.pixel)
     native(geometry, grid)
+    if (estimator := str(options.estimator).lower()) not in ESTIMATORS:
+        raise unknown("estimator", options.estimator, ESTIMATORS)
     return Job(
-        options=replace(options, filter=filter_name(options.filter), calibration=None),
+        options=replace(
+            options, filter=filter_name(options.filter), estimator=estimator, calibration=None
+        ),
         geometry=geometry,
         grid=grid,
         maps=tuple(_define_maps(scan, options)),

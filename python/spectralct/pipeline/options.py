@@ -53,9 +53,14 @@ class Options:
         "materials such as iodine. Default: shu.",
         "LIST",
     )
+    estimator: str = option(
+        "pooled", "pooled, which is nearly unbiased, or ml, each ray's maximum likelihood.", "NAME"
+    )
     low_noise: bool = option(False, "Smooth the spectral noise.")
     noise_maps: bool = option(False, "Predict each linear map's noise.")
-    constrained: bool = option(True, "Allow rays a negative attenuation.", name="unconstrained")
+    constrained: bool = option(
+        True, "Allow rays a negative attenuation with ml too.", name="unconstrained"
+    )
     suppress_rings: bool = option(False, "Remove stripes from the sinograms.")
     format: Sequence[str] | str = option("npy", "Of npy, tiff, nifti and dicom.", "LIST")
     scheduler: str | None = option(None, "Run on a Dask cluster.", "ADDRESS")

@@ -79,7 +79,8 @@ def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstructi
     formats = outputs.checked_formats(names(options.format))
     with collecting_warnings() as warnings:
         opened = open_scan(scan, basis=options.basis, calibration=options.calibration)
-        job, summary = plan_job(opened, options), Summary(opened.source)
+        job = plan_job(opened, options)
+        summary = Summary(opened.source, job)
         steps = len(opened.windows()) + 1
         with staged(out) as staging, progress_bar(steps, options.progress) as begin:
             volumes = outputs.start_volumes(staging, opened.source, job)

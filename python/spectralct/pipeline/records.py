@@ -57,6 +57,7 @@ def _settings(scan: OpenScan, options: Options, job: Job) -> dict[str, object]:
         "maps": ",".join(names(options.maps)) or job.maps[0].name,
         "format": ",".join(names(options.format)),
         "basis": None,
+        "estimator": scan.model and job.options.estimator,
         "scheduler": None,
         "threads": None,
     }

@@ -15,6 +15,7 @@ from spectralct.pipeline.opening import Corrected
 from spectralct.spectral.decomposition import Status, decompose
 from spectralct.spectral.low_noise import reduce_noise
 from spectralct.spectral.models import Model
+from spectralct.spectral.pooling import estimate_block
 from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
 from spectralct.tomography.fbp import filtered_backprojection
 from spectralct.tomography.geometry import Window, axis_pitch, in_field
@@ -57,30 +58,35 @@ def _spectral(
     block: Corrected, counts: Array, model: Model, job: Job
 ) -> tuple[Projections, Findings]:
     threads, weightings = job.options.threads, job.weightings
-    result = decompose(counts, model, job.options.constrained, threads=threads)
+    if job.options.estimator == "ml":
+        result = decompose(counts, model, job.options.constrained, threads=threads)
+        fit = measure_fit(counts, result, _has_shown_row(block.window, job), threads)
+    else:
+        inner = Window(slice(0, len(counts)), slice(0, counts.shape[1]))
+        result, fit = estimate_block(counts, model, job.geometry, inner, bool(weightings), threads)
     gaps = unusable_rays(result)
     paths = fill_gaps(result.paths, gaps)
     channels = list(np.moveaxis(paths, -1, 0))
     if weightings:
         covariance = fill_gaps(ray_covariance(result), gaps)
         channels += [weighted_variance(covariance, x) for x in weightings]
-    shown = _shown(result.status, block.window, job)
     findings = Findings(
         window=block.window,
         rays=count_rays(result.status),
         dead=block.dead,
-        shown_status=shown,
+        shown_status=_shown(result.status, block.window, job),
         truncated=is_truncated(sampled(paths) @ model.scale, job.geometry),
-        fit=measure_fit(counts, result, shown is not None, threads),
+        fit=fit,
     )
     return Projections(block.window, np.array(channels, job.precision)), findings
 
 
+def _has_shown_row(window: Window, job: Job) -> bool:
+    return bool(window.rows.start <= job.shown_row < window.rows.stop)
+
+
 def _shown(status: Array, window: Window, job: Job) -> Array | None:
-    rows = window.rows
-    return (
-        status[:, job.shown_row - rows.start] if rows.start <= job.shown_row < rows.stop else None
-    )
+    return status[:, job.shown_row - window.rows.start] if _has_shown_row(window, job) else None
 
 
 def backproject(projections: Projections, job: Job) -> Array:

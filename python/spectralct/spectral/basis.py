@@ -74,9 +74,23 @@ class Basis:
 
     def native(self, scale: Array) -> _core.Basis:
         """`scale` is each material's typical attenuation."""
-        return _core.Basis(self.attenuation, scale, self._inside(scale))
+        inside = self.inside(scale)
+        return _core.Basis(self.attenuation, scale, inside, self._corners(scale, inside))
 
-    def _inside(self, scale: Array) -> Array:
+    def _corners(self, scale: Array, inside: Array) -> list[int]:
+        """The energies that decide the constraint: the others' curves are mixtures of theirs."""
+        if len(self) == 2:
+            return []
+        from scipy.spatial import ConvexHull, QhullError
+
+        normals = self.attenuation.T / scale / (inside @ self.attenuation)[:, None]
+        try:
+            hull = ConvexHull(np.delete(normals, np.abs(inside * scale).argmax(), axis=1))
+        except QhullError:
+            return []
+        return sorted(hull.vertices.tolist())
+
+    def inside(self, scale: Array) -> Array:
         """Paths that attenuate at every energy, and harden the beam as tissue and bone do."""
         paths: Array = 1 / scale
         if self.attenuation.min() < 0:

@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
     ON_CONSTRAINT = 1
     """The optimum has zero attenuation at some energy, as is usual in air."""
     STARVED = 2
-    """A bin has no counts. The paths are finite, and constrained in any case."""
+    """A bin has no counts; or for `estimate`, even the largest pool has too few counts."""
     NOT_CONVERGED = 3
     INVALID = 4
     """A count is NaN, infinite or negative. The paths are NaN."""
@@ -42,11 +42,13 @@ class Decomposition:
     """[...], uint8 values of Status."""
     model: Model
     _threads: int | None = field(default=None, repr=False)
+    _pilots: Array | None = field(default=None, repr=False)  # quieter paths, where there are any
 
     @cached_property
     def covariance(self) -> Array:
         """[..., material, material]: the Cramér-Rao bound at the paths, computed on first use."""
-        return self.model.covariance(self.paths, threads=self._threads)
+        paths = self.paths if self._pilots is None else self._pilots
+        return self.model.covariance(paths, threads=self._threads)
 
 
 def _parts(array: Array, kept_axes: int) -> Iterator[Array]:
@@ -59,6 +61,11 @@ def _parts(array: Array, kept_axes: int) -> Iterator[Array]:
     else:
         step = _COPIED_VALUES // array[0].size
         yield from (array[first : first + step] for first in range(0, len(array), step))
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a forward model, not {type(model).__name__}")
 
 
 def decompose(
@@ -74,12 +81,11 @@ def decompose(
     With `constrained`, no ray has a negative attenuation at any energy. `solver="barrier"` sends
     every ray through the plain float64 barrier method, which is far slower.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a forward model, not {type(model).__name__}")
+    require_model(model)
     if solver not in ("fast", "barrier"):
         raise unknown("solver", solver, ("fast", "barrier"))
     signals = model.checked_rays(counts, "counts", "bin", model.bins)
-    shape, columns, materials = signals.shape[:-1], model.columns or 1, len(model.basis)
+    shape, columns, materials = signals.shape[:-1], model.elements, len(model.basis)
     paths = np.empty((math.prod(shape) // columns, columns, materials))
     status = np.empty(paths.shape[:2], np.uint8)
     where, engine = context(threads), model.engine(threads)

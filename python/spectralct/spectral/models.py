@@ -1,6 +1,8 @@
 """Forward models: the signals that a ray's basis paths should give."""
 
+import copy
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ class Model(ABC):
     """What the estimators and maps need of a model. Models do not change once they are built."""
 
     scale: Array  # [material]: typical attenuation, which turns paths into the core's depths
+    _BY_ROW: tuple[str, ...] = ("_air",)  # the arrays whose first axis is the row, if air's is
 
     def __init__(self, basis: Basis, air: Array) -> None:
         self.basis = basis
@@ -36,7 +39,7 @@ class Model(ABC):
 
     @property
     def air(self) -> Array:
-        """The expected signal with nothing in the beam: [bin], or [column, bin]."""
+        """The expected signal in air: [bin], [column, bin] or [row, column, bin]."""
         return self._air
 
     @property
@@ -46,7 +49,17 @@ class Model(ABC):
     @property
     def columns(self) -> int | None:
         """None if all columns share the model."""
-        return len(self._air) if self._air.ndim == 2 else None
+        return self._air.shape[-2] if self._air.ndim > 1 else None
+
+    @property
+    def elements(self) -> int:
+        """How many detector elements have a model of their own."""
+        return self._air.size // self.bins
+
+    @property
+    @abstractmethod
+    def spectrum(self) -> Array:
+        """Roughly the photons that are counted at each of the basis' energies, at any scale."""
 
     def expected(self, paths: ArrayLike, *, threads: int | None = None) -> Array:
         """The expected signals [..., bin] behind paths [..., material]."""
@@ -68,6 +81,18 @@ class Model(ABC):
         variances = self._photon_variances(self._as_rays(paths), threads)
         spread = means if variances is None else variances.reshape(means.shape)
         return ((self.to_photons(signals) - means) ** 2 / np.maximum(spread, 1e-30)).sum(axis=-1)
+
+    def of_rows(self, rows: slice) -> "Model":
+        """The model of some of its detector rows."""
+        if self._air.ndim < 3 or len(self._air[rows]) == len(self._air):
+            return self
+        part = copy.copy(self)  # without the core's model, as in a pickle
+        part.__dict__.update({name: getattr(self, name)[rows] for name in self._BY_ROW})
+        return part
+
+    def excess_variance(self, paths: Array, threads: int | None = None) -> float:
+        """The signals' true variance over the one that the estimators weigh them by, on average."""
+        return 1.0
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_native": None}
@@ -93,15 +118,15 @@ class Model(ABC):
         return photons
 
     def _photon_variances(self, rays: Array, threads: int | None) -> Array | None:
-        """[view, column, bin], or None for Poisson counts."""
+        """[view, element, bin], or None for Poisson counts."""
         return None
 
     def checked_rays(self, values: ArrayLike, name: str, axis: str, size: int) -> Array:
         """`values` as an array [..., axis] that has this model's columns."""
         array = real_array(values, name)
-        wanted = (size,) if self.columns is None else (self.columns, size)
+        wanted = (*self._air.shape[:-1], size)
         if array.shape[-len(wanted) :] != wanted:
-            axes = axis if self.columns is None else f"column, {axis}"
+            axes = ", ".join(["row", "column", axis][-len(wanted) :])
             raise InputError(
                 f"{name} must have shape [..., {axes}] = (..., {', '.join(map(str, wanted))}) "
                 f"for this model, not {array.shape}"
@@ -109,44 +134,68 @@ class Model(ABC):
         return array
 
     def _as_rays(self, array: Array) -> Array:
-        """As contiguous float64 [view, column, :]."""
-        return np.require(array, float, ["C", "A"]).reshape(-1, self.columns or 1, array.shape[-1])
+        """As contiguous float64 [view, element, :]."""
+        return np.require(array, float, ["C", "A"]).reshape(-1, self.elements, array.shape[-1])
 
 
 class _SpectrumModel(Model):
+    _BY_ROW = ("_air", "_weights")
+
     def __init__(self, energies: ArrayLike, weights: ArrayLike, basis: BasisLike) -> None:
-        self._energies = energy_axis(energies)
-        self._weights = frozen_floats(weights, "weights")
-        shape, count = self._weights.shape, len(self._energies)
+        self._given = frozen_floats(energies, "energies"), frozen_floats(weights, "weights")
+        self._energies, self._weights = self._given
+        shape, count = self._weights.shape, self._energies.size
         if count > MOST_ENERGIES:
             raise InputError(f"a model has at most {MOST_ENERGIES} energies, not {count}")
-        if len(shape) not in (2, 3) or shape[-1] != count or 0 in shape:
+        if len(shape) not in (2, 3, 4) or shape[-1] != count or 0 in shape:
             raise InputError(
-                "weights must have shape [bin, energy] or [column, bin, energy] with "
-                f"{count} energies, not {shape}"
+                "weights must have shape [bin, energy], [column, bin, energy] or "
+                f"[row, column, bin, energy] with {count} energies, not {shape}"
             )
         if self._weights.min() < 0:
             raise InputError("weights are expected photons, and must not be negative")
-        super().__init__(Basis.of(basis, self._energies), self._weights.sum(axis=-1))
+        super().__init__(self._without_padding(basis), self._weights.sum(axis=-1))
         if not self._air.all():
-            *column, empty = np.argwhere(self._air == 0)[0]
-            where = f" of column {column[0]}" if column else ""
+            *place, empty = np.argwhere(self._air == 0)[0]
+            axes = ["row", "column"][2 - len(place) :]
+            where = "".join(f" of {name} {i}" for name, i in zip(axes, place, strict=True))
             raise InputError(f"bin {empty}{where} has no weight at any energy")
         typical = self._typical_weights()
         self._require_solvable(typical)
         self.scale = np.abs(self.basis.attenuation) @ typical.sum(axis=0) / typical.sum()
 
+    def _without_padding(self, basis: BasisLike) -> Basis:
+        """Drops the energies without photons at which a table holds zero for lack of a value."""
+        lit = self._weights.reshape(-1, self._energies.size).any(axis=0)
+        real = lit | (self._energies != 0)
+        energies = energy_axis(np.where(real, self._energies, self._energies.max()))
+        full = Basis.of(basis, energies)
+        if (clear := lit & ~full.attenuation.any(axis=0)).any():
+            raise InputError(
+                f"there are photons at {energies[clear][0]:g} keV, where the basis is zero"
+            )
+        if (kept := lit | (real & full.attenuation.all(axis=0))).all():
+            return full
+        self._energies, self._weights = energies[kept], self._weights.compress(kept, axis=-1)
+        return replace(
+            full, energies=self._energies, attenuation=full.attenuation.compress(kept, 1)
+        )
+
+    @property
+    def spectrum(self) -> Array:
+        return self._typical_weights().sum(axis=0)
+
     @property
     def energies(self) -> Array:
-        return self._energies
+        return self._given[0]
 
     @property
     def weights(self) -> Array:
-        return self._weights
+        return self._given[1]
 
     def _typical_weights(self) -> Array:
         """[bin, energy]"""
-        return self._weights if self.columns is None else self._weights.mean(axis=0)
+        return self._weights.reshape(-1, *self._weights.shape[-2:]).mean(axis=0)
 
     def _require_solvable(self, weights: Array) -> None:
         attenuation = self.basis.attenuation
@@ -174,8 +223,9 @@ class _SpectrumModel(Model):
 class CountingModel(_SpectrumModel):
     """A photon-counting detector, with Poisson noise.
 
-    `weights` is the expected counts in air, [bin, energy] or [column, bin, energy]. `basis` is
-    materials, their names, or attenuation [material, energy]; paths then take its inverse unit.
+    `weights` is the expected counts in air [bin, energy], after axes for the column, or the row and
+    the column, if those differ. `basis` is materials, their names, or attenuation [material,
+    energy]; paths then take its inverse unit.
     """
 
     def __init__(
@@ -221,6 +271,12 @@ class IntegratingModel(_SpectrumModel):
     def to_photons(self, signals: Array) -> Array:
         return signals / self._quantum
 
+    def excess_variance(self, paths: Array, threads: int | None = None) -> float:
+        rays = self._as_rays(paths)
+        assumed = self.to_photons(self.expected(paths, threads=threads)) + self._floor_variance
+        ratios = self._photon_variances(rays, threads).ravel() / assumed.ravel()
+        return float(np.median(ratios[known])) if (known := np.isfinite(ratios)).any() else 1.0
+
     def _from_photons(self, photons: Array) -> Array:
         return photons * self._quantum
 
@@ -230,3 +286,29 @@ class IntegratingModel(_SpectrumModel):
             context(threads), weights, self.basis.attenuation, rays[:, :, None]
         )
         return quantum + self._floor_variance
+
+
+class RescaledModel(Model):
+    """A counting model with another signal in `air`, which may have more axes than its own.
+
+    A panel's elements then share the model's tables, and have only a gain each.
+    """
+
+    def __init__(self, model: Model, air: Array) -> None:
+        super().__init__(model.basis, air)
+        self._model, self.scale = model, model.scale
+
+    def of_rows(self, rows: slice) -> Model:
+        return (
+            RescaledModel(self._model.of_rows(rows), self._air[rows])
+            if self._air.ndim == 3
+            else self
+        )
+
+    @property
+    def spectrum(self) -> Array:
+        return self._model.spectrum
+
+    def _build(self, threads: int | None) -> _core.Model:
+        gains = np.ascontiguousarray(self._air / self._model.air).reshape(-1, self.bins)
+        return _core.scaled_model(self._model.engine(threads), gains)

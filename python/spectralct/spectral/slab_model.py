@@ -76,6 +76,10 @@ class SlabModel(Model):
         super().__init__(Basis.of(materials, ENERGIES), np.exp(log_air) if air is None else air)
         self.scale = scale
 
+    @property
+    def spectrum(self) -> Array:
+        return (ENERGIES - ENERGIES[0]) * (ENERGIES[-1] - ENERGIES) ** 3  # like a tube's
+
     def _build(self, threads: int | None) -> _core.Model:
         from scipy.spatial import ConvexHull
 

@@ -1,7 +1,7 @@
 """The scanner's geometry and the image's grid. Lengths are in mm and angles in radians."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class FanBeam:
     angles: Array
     detector: Literal["flat", "curved"] = "flat"
     offset: float = 0.0
+
+    axes: ClassVar[str] = "view, column"
 
     def __post_init__(self) -> None:
         assign(
@@ -67,6 +69,11 @@ class FanBeam:
     @property
     def views(self) -> int:
         return len(self.angles)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its projections, whose axes are `axes`."""
+        return self.views, self.columns
 
     @property
     def fan_angles(self) -> Array:
@@ -138,9 +145,14 @@ def field_grid(geometry: FanBeam, size: int) -> Grid:
     return Grid(size, width / Grid(size, 1).size)
 
 
-def native_geometry(geometry: FanBeam) -> _core.FanBeam:
+def checked_geometry(geometry: FanBeam) -> FanBeam:
     if not isinstance(geometry, FanBeam):
         raise InputError(f"geometry must be a FanBeam, not {type(geometry).__name__}")
+    return geometry
+
+
+def native_geometry(geometry: FanBeam) -> _core.FanBeam:
+    checked_geometry(geometry)
     return _core.FanBeam(
         geometry.source_to_isocenter,
         geometry.source_to_detector,

@@ -1,0 +1,377 @@
+#include "spectral/pooled.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <utility>
+
+#include "spectral/needs.hpp"
+
+namespace spectralct {
+namespace {
+
+// In terms of Need::curvature for the ray's own counts: below this a ray stands alone; ...
+constexpr double kAloneCurvature = 5e-4;
+// ... above it the pool grows until its own is this, which is less for the longer tails of more
+// materials; ...
+constexpr double pool_curvature(int materials) { return 0.1 / (materials * materials); }
+// ... and if the largest leaves this, or a depth as uncertain as that, the ray is starved.
+constexpr double kStarvedCurvature = 0.12, kStarvedDepthVariance = 2;
+constexpr double kLeastEdge = 5, kEdgeRange = 25;  // see Pool::edge
+// Of the prior, as a change in the photons' attenuation: wider than any object needs.
+constexpr double kPriorVariance = 1;
+
+constexpr Index kGroup = kFarthestColumns;  // columns that are loaded together
+constexpr Index kTileColumns = 4 * kGroup;
+
+StepRules make_rules(const Model& model, const Pooling& pooling, const Needs& needs) {
+  StepRules rules{model.materials, model.likelihood(), {}, {}, {}, {}, {}};
+  std::copy(pooling.typical.begin(), pooling.typical.end(), rules.typical);
+  const double thin = needs.depth(2) / 2, thick = needs.depth(7) / 7;
+  rules.hardening[1] = std::max((thick - thin) / 5, 0.0);
+  rules.hardening[0] = thin - 2 * rules.hardening[1];
+  Depths along{};
+  for (int l = 0; l < model.materials; ++l) {
+    along[l] = dot(pooling.metric[l], rules.typical, model.materials);
+  }
+  const double size = dot(along.data(), rules.typical, model.materials);
+  for (int l = 0; l < model.materials; ++l) {
+    for (int m = 0; m < model.materials; ++m) {
+      rules.directions[l][m] = needs.directions[l][m];
+      rules.metric[l][m] = pooling.metric[l][m];
+      rules.prior[l][m] = (pooling.metric[l][m] - along[l] * along[m] / size) / kPriorVariance;
+    }
+  }
+  return rules;
+}
+
+// A run of views of the columns of a tile and beside it, for a few rows at a time. A group of
+// columns is loaded when a pool first reaches it.
+template <class T>
+class Lines {
+ public:
+  Lines(const SpectralKernels& kernels, const Model& model, const CountBlock<T>& counts,
+        Index first_view, Index first_column, int row_reach)
+      : kernels_(kernels),
+        model_(model),
+        counts_(counts),
+        first_view_(first_view),
+        first_column_(first_column - kGroup),
+        ring_(2 * row_reach + 1),
+        size_((model.bins + 1) * kLine),
+        loaded_(ring_ * kGroups, -1),
+        values_(uninitialised<Aligned>(ring_ * kGroups * kGroup * size_ / kSegment)),
+        air_(ring_ * kGroups * kGroup * model.bins) {}
+
+  const float* line(Index row, Index column) {
+    return values_[0].values + slot(row, column) * size_;
+  }
+  const float* air(Index row, Index column) { return &air_[slot(row, column) * model_.bins]; }
+
+ private:
+  static constexpr Index kGroups = kTileColumns / kGroup + 2;
+  struct Aligned {
+    alignas(64) float values[kSegment];
+  };
+  const SpectralKernels& kernels_;
+  const Model& model_;
+  const CountBlock<T>& counts_;
+  const Index first_view_, first_column_, ring_, size_;
+  std::vector<Index> loaded_;  // the row that each group holds
+  std::unique_ptr<Aligned[]> values_;
+  std::vector<float> air_;
+
+  Index slot(Index row, Index column) {
+    const Index at =
+        std::uint32_t(row) % std::uint32_t(ring_) * kGroups * kGroup + column - first_column_;
+    if (loaded_[at / kGroup] != row) {
+      load(row, column - at % kGroup, at - at % kGroup);
+      loaded_[at / kGroup] = row;
+    }
+    return at;
+  }
+
+  void load(Index row, Index first_column, Index first_slot) {
+    const int bins = model_.bins;
+    const Index columns = std::min(kGroup, counts_.columns - first_column), size = size_;
+    const Index origin = first_view_ - kSegment;
+    const Index first = std::max<Index>(-origin, 0),
+                end = std::min<Index>(counts_.views - origin, kLine);
+    const Index view_stride = counts_.view_stride, column_stride = counts_.column_stride,
+                bin_stride = counts_.bin_stride;
+    const T* const corner = counts_.data + row * counts_.row_stride + first_column * column_stride;
+    float* const out = values_[0].values + first_slot * size;
+    const auto copy = [&](Index from, auto count) {
+      const T* const rays = corner + (origin + from) * view_stride;
+      for (Index c = 0; c < columns; ++c) {
+        for (Index i = 0; i < count && c % 2 == 0; ++i) {
+          __builtin_prefetch(rays + std::min(i + count, end - 1 - from) * view_stride +
+                             c * column_stride);
+        }
+        for (int k = 0; k < bins; ++k) {
+          const T* const in = rays + c * column_stride + k * bin_stride;
+          float* __restrict const to = out + c * size + k * kLine + from;
+          for (Index i = 0; i < count; ++i) to[i] = float(in[i * view_stride]);
+        }
+      }
+    };
+    // Eight views at a time stay in the cache, even if their stride is a power of two.
+    Index view = first;
+    for (; view + 8 <= end; view += 8) copy(view, std::integral_constant<Index, 8>());
+    copy(std::min(view, end - 1), end - std::min(view, end - 1));
+    for (Index c = 0; c < columns; ++c) {
+      for (float* bin = out + c * size; bin < out + c * size + bins * kLine; bin += kLine) {
+        std::fill(bin, bin + first, NAN);
+        std::fill(bin + end, bin + kLine, NAN);
+      }
+      double exact[kMaxBins];
+      model_.air((row * counts_.columns + first_column + c) % model_.columns, exact);
+      float* const rounded = &air_[(first_slot + c) * bins];
+      std::copy_n(exact, bins, rounded);
+      kernels_.normalise(bins, rounded, model_.likelihood().gaussian, out + c * size);
+    }
+  }
+};
+
+// What all tiles share.
+struct Plan {
+  const SpectralKernels& kernels;
+  const Model& model;
+  const Pooling& pooling;
+  const Estimates& out;
+  Needs needs;
+  StepRules rules;
+};
+
+// A run of views of a few columns, in all rows.
+template <class T>
+class Tile {
+ public:
+  Tile(const Plan& plan, const CountBlock<T>& counts, Index run, Index first_column)
+      : plan_(plan),
+        model_(plan.model),
+        counts_(counts),
+        run_(run),
+        views_(int(std::min<Index>(kRun, plan.pooling.views - run * kRun))),
+        first_column_(first_column),
+        columns_(std::min(kTileColumns, counts.columns - first_column)),
+        lines_(plan.kernels, model_, counts, plan.pooling.first_view + run * kRun, first_column,
+               plan.pooling.reaches.back().rows),
+        results_(uninitialised<Results>(columns_)) {
+    for (const double variance : model_.floor_variance) floor_ += variance;
+  }
+
+  void run() {
+    for (Index row = 0; row < plan_.pooling.rows; ++row) {
+      checkpoint();
+      for (Index c = 0; c < columns_; ++c) solve(row, first_column_ + c, results_[c]);
+      write(row);
+    }
+  }
+
+ private:
+  struct Results {
+    float paths[2 * kMaxMaterials][kRun];  // the estimates, then their pilots
+    Status status[kRun];
+    float padding[kSegment];  // keeps the columns in different sets of the cache
+  };
+  const Plan& plan_;
+  const Model& model_;
+  const CountBlock<T>& counts_;
+  const Index run_;
+  const int views_;
+  const Index first_column_, columns_;
+  Lines<T> lines_;
+  std::unique_ptr<Results[]> results_;
+  double floor_ = 0;
+  PooledBatch<float> batch_;
+  std::vector<double> scratch_;
+  std::vector<const float*> members_;
+
+  // The smallest that is enough, given the need for the counts of one ray.
+  const Reach& choose(const Need& need) const {
+    const std::vector<Reach>& reaches = plan_.pooling.reaches;
+    std::size_t i = need.curvature > kAloneCurvature && reaches.size() > 1;
+    while (i + 1 < reaches.size() &&
+           need.curvature > pool_curvature(model_.materials) * reaches[i].rays())
+      ++i;
+    return reaches[i];
+  }
+
+  void gather(Index row, Index column, const Reach& reach, int first) {
+    members_.assign(1, lines_.line(row, column) + kSegment + first);
+    const Index last_row = std::min(row + reach.rows, counts_.rows - 1);
+    const Index last_column = std::min(column + reach.columns, counts_.columns - 1);
+    for (Index r = std::max<Index>(row - reach.rows, 0); r <= last_row; ++r) {
+      for (Index c = std::max<Index>(column - reach.columns, 0); c <= last_column; ++c) {
+        if (r != row || c != column) members_.push_back(lines_.line(r, c) + kSegment + first);
+      }
+    }
+  }
+
+  // Fills the batch, and marks the starved segments.
+  void pool(Index row, Index column, const float* air, Status* status) {
+    const int bins = model_.bins;
+    float counts[kRun / kSegment], all = 0;
+    for (int k = 0; k < bins; ++k) all += air[k];
+    plan_.kernels.segment_counts(bins, air, lines_.line(row, column), counts);
+    const Reach* last = nullptr;
+    for (int first = 0; first < kRun; first += kSegment) {
+      const float total =
+          first < views_ && counts[first / kSegment] > 0 ? counts[first / kSegment] : 1e30f;
+      const Need each = plan_.needs.at(std::log(all / total));
+      const double noise = (1 + floor_ / total) / total;
+      const Need need{each.curvature * noise, each.depth_variance * noise};
+      const Reach& reach = choose(need);
+      if (&reach == std::exchange(last, &reach)) {
+        for (const float*& member : members_) member += kSegment;
+      } else {
+        gather(row, column, reach, first);
+      }
+      // Taking noise for an edge brings back some of the ray's own bias, which may be large.
+      const double edge = kLeastEdge + kEdgeRange * std::sqrt(std::min(need.curvature, 1.0));
+      const Pool around{members_.data(), int(members_.size()), reach.views, float(each.curvature),
+                        float(edge)};
+      plan_.kernels.pool(around, bins, air, model_.likelihood(), first, batch_);
+      const int most = plan_.pooling.reaches.back().rays();
+      const bool starved = need.curvature > kStarvedCurvature * most ||
+                           need.depth_variance > kStarvedDepthVariance * most;
+      std::fill_n(status + first, kSegment, starved ? Status::kStarved : Status::kConverged);
+    }
+    batch_.rays = views_;
+  }
+
+  // In double on the exact model, for the rays that float declined.
+  void repeat(Index element, const float* air) {
+    std::vector<int> rays;
+    for (int i = 0; i < views_; ++i) {
+      if (batch_.members[i] > 0 && !std::isfinite(batch_.misfit[i])) rays.push_back(i);
+    }
+    if (rays.empty()) return;
+    const auto exact = std::make_unique<PooledBatch<double>>();
+    exact->rays = int(rays.size());
+    for (int i = 0; i < exact->rays; ++i) {
+      for (int k = 0; k < model_.bins; ++k) {
+        exact->own[k][i] = batch_.own[k][rays[i]];
+        exact->pooled[k][i] = batch_.pooled[k][rays[i]];
+      }
+      exact->members[i] = batch_.members[rays[i]];
+      exact->tolerance[i] = batch_.tolerance[rays[i]];
+    }
+    plan_.kernels.solve_double.one_step(model_.exact(element, scratch_), plan_.rules, air, *exact);
+    for (int i = 0; i < exact->rays; ++i) {
+      for (int l = 0; l < model_.materials; ++l) {
+        batch_.depths[l][rays[i]] = float(exact->depths[l][i]);
+        batch_.pilot[l][rays[i]] = float(exact->pilot[l][i]);
+      }
+      batch_.misfit[rays[i]] = float(exact->misfit[i]);
+    }
+  }
+
+  void solve(Index inner_row, Index column, Results& results) {
+    const Index row = plan_.pooling.first_row + inner_row;
+    const Index element = (row * counts_.columns + column) % model_.columns;
+    const float* const air = lines_.air(row, column);
+    pool(row, column, air, results.status);
+    ColumnModel<double> form = model_.quick(Range::kPooled, element, scratch_);
+    if (form.features == 0) form = model_.exact(element, scratch_);
+    plan_.kernels.solve_float.one_step(*Rounded<float>(form, model_.materials), plan_.rules, air,
+                                       batch_);
+    float* const fit =
+        plan_.out.fit + 2 * ((run_ * plan_.pooling.rows + inner_row) * counts_.columns + column);
+    const bool sound = sum_fit(results.status, fit);
+    if (!sound) repeat(element, air);
+    for (int l = 0; l < model_.materials; ++l) {
+      const float unit = float(1 / model_.scale[l]);
+      for (int i = 0; i < views_; ++i) {
+        results.paths[l][i] = batch_.depths[l][i] * unit;
+        results.paths[model_.materials + l][i] = batch_.pilot[l][i] * unit;
+      }
+    }
+    if (!sound) mark_failures(results, fit);
+    for (int i = 0; i < views_ && model_.bounded; ++i) {
+      Depths pilot{};
+      for (int l = 0; l < model_.materials; ++l) pilot[l] = batch_.pilot[l][i];
+      if (results.status[i] == Status::kConverged && !model_.covers(element, pilot)) {
+        results.status[i] = Status::kOutOfRange;
+      }
+    }
+  }
+
+  // Over the rays that are not starved. False if any ray has no result.
+  bool sum_fit(const Status* status, float* fit) const {
+    float sums[kSegment] = {}, all[kSegment] = {}, rays = 0;
+    for (int first = 0; first < views_; first += kSegment) {
+      const int count = std::min(kSegment, views_ - first);
+      const float weight = status[first] == Status::kConverged;
+      for (int i = 0; i < count; ++i) {
+        sums[i] += weight * batch_.misfit[first + i];
+        all[i] += batch_.misfit[first + i];
+      }
+      rays += weight * float(count);
+    }
+    fit[0] = std::accumulate(sums, sums + kSegment, 0.0f);
+    fit[1] = rays;
+    return std::isfinite(std::accumulate(all, all + kSegment, 0.0f));
+  }
+
+  void mark_failures(Results& results, float* fit) const {
+    fit[0] = fit[1] = 0;
+    for (int i = 0; i < views_; ++i) {
+      if (!std::isfinite(batch_.misfit[i])) {
+        results.status[i] = batch_.members[i] > 0 ? Status::kNotConverged : Status::kInvalid;
+        for (int l = 0; l < 2 * model_.materials; ++l) results.paths[l][i] = NAN;
+      } else if (results.status[i] == Status::kConverged) {
+        fit[0] += batch_.misfit[i];
+        fit[1] += 1;
+      }
+    }
+  }
+
+  void write(Index row) const {
+    const Pooling& pooling = plan_.pooling;
+    const Index stride = pooling.rows * counts_.columns, plane = pooling.views * stride;
+    const Index corner = run_ * kRun * stride + row * counts_.columns + first_column_;
+    const auto transpose = [&, columns = columns_, views = views_](auto* out, auto value) {
+      for (int i = 0; i < views; ++i, out += stride) {
+        for (Index c = 0; c < columns; c += 16) {
+          __builtin_prefetch(out + std::min(6, views - 1 - i) * stride + c, 1);
+        }
+        for (Index c = 0; c < columns; ++c) out[c] = value(c, i);
+      }
+    };
+    const Results* const results = results_.get();
+    for (int l = 0; l < 2 * model_.materials; ++l) {
+      float* const array = l < model_.materials ? plan_.out.paths : plan_.out.pilots;
+      if (!array) continue;
+      transpose(array + l % model_.materials * plane + corner,
+                [=](Index c, int i) { return results[c].paths[l][i]; });
+    }
+    transpose(plan_.out.status + corner, [=](Index c, int i) { return results[c].status[i]; });
+  }
+};
+
+}  // namespace
+
+template <class T>
+void estimate(const Context& context, const Model& model, const CountBlock<T>& counts,
+              const Pooling& pooling, const Estimates& out) {
+  const Index middle = (counts.rows / 2 * counts.columns + counts.columns / 2) % model.columns;
+  const Needs needs(model, middle, pooling.typical);
+  const Plan plan{*context.simd->spectral,          model, pooling, out, needs,
+                  make_rules(model, pooling, needs)};
+  const Index tiles = divide_up(counts.columns, kTileColumns);
+  parallel_for(context, divide_up(pooling.views, kRun) * tiles, [&](Index task) {
+    std::make_unique<Tile<T>>(plan, counts, task / tiles, task % tiles * kTileColumns)->run();
+  });
+}
+
+#define SPECTRALCT_ESTIMATE(T)                                                               \
+  template void estimate(const Context&, const Model&, const CountBlock<T>&, const Pooling&, \
+                         const Estimates&)
+SPECTRALCT_ESTIMATE(float);
+SPECTRALCT_ESTIMATE(double);
+SPECTRALCT_ESTIMATE(std::uint16_t);
+SPECTRALCT_ESTIMATE(std::int64_t);
+
+}  // namespace spectralct

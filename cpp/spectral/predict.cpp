@@ -1,0 +1,85 @@
+#include "spectral/predict.hpp"
+
+#include <cmath>
+
+#include "spectral/kernels/linear.hpp"
+#include "spectral/stretches.hpp"
+
+namespace spectralct {
+namespace {
+
+// Calls use(ray, moments [bin][1 + material]) for each ray; the moments are NaN if its paths are.
+template <class Use>
+void for_each_moments(const Context& context, const Model& model, Index views, const double* paths,
+                      Use use) {
+  const int materials = model.materials, size = model.bins * (1 + materials);
+  for_each_stretch(context, views, model.columns, [&](Index column, Index first, Index end) {
+    std::vector<double> scratch, moments(kBatch * size);
+    const ColumnModel<double> exact = model.exact(column, scratch);
+    RayBatch<double> batch{};
+    for (; first < end; first += kBatch) {
+      batch.rays = int(std::min<Index>(kBatch, end - first));
+      const auto ray = [&](int i) { return (first + i) * model.columns + column; };
+      for (int i = 0; i < batch.rays; ++i) {
+        for (int l = 0; l < materials; ++l) {
+          batch.depths[l][i] = paths[ray(i) * materials + l] * model.scale[l];
+        }
+      }
+      context.simd->spectral->moments(exact, materials, batch, moments.data());
+      for (int i = 0; i < batch.rays; ++i) {
+        for (int l = 0; l < materials; ++l) {
+          if (!std::isfinite(batch.depths[l][i])) std::fill_n(&moments[i * size], size, NAN);
+        }
+        use(ray(i), &moments[i * size]);
+      }
+    }
+  });
+}
+
+template <int L>
+void invert_fisher(const Model& model, const double* moments, const double* variances,
+                   double* bound) {
+  double fisher[L][L] = {};
+  for (int k = 0; k < model.bins; ++k, moments += 1 + L) {
+    const double precision = 1 / std::max(variances ? variances[k] : moments[0], 1e-140);
+    for (int l = 0; l < L; ++l) {
+      for (int m = 0; m <= l; ++m) fisher[l][m] += precision * moments[1 + l] * moments[1 + m];
+    }
+  }
+  // Keeps the bound finite and positive where the few photons left all have one energy.
+  for (int l = 0; l < L; ++l) fisher[l][l] = fisher[l][l] * (1 + 1e-14) + 1e-140;
+  factor(fisher);
+  for (int l = 0; l < L; ++l) {
+    double column[L] = {};
+    column[l] = 1;
+    solve(fisher, column);
+    for (int m = 0; m <= l; ++m) {
+      bound[l * L + m] = bound[m * L + l] = column[m] / (model.scale[l] * model.scale[m]);
+    }
+  }
+}
+
+}  // namespace
+
+void predict(const Context& context, const Model& model, Index views, const double* paths,
+             double* means) {
+  for_each_moments(context, model, views, paths, [&](Index ray, const double* moments) {
+    for (int k = 0; k < model.bins; ++k) {
+      means[ray * model.bins + k] = moments[k * (1 + model.materials)];
+    }
+  });
+}
+
+void covariance(const Context& context, const Model& model, Index views, const double* paths,
+                const double* variances, double* bound) {
+  const int materials = model.materials;
+  const auto invert = materials == 2   ? invert_fisher<2>
+                      : materials == 3 ? invert_fisher<3>
+                                       : invert_fisher<4>;
+  for_each_moments(context, model, views, paths, [&](Index ray, const double* moments) {
+    invert(model, moments, variances ? variances + ray * model.bins : nullptr,
+           bound + ray * materials * materials);
+  });
+}
+
+}  // namespace spectralct
