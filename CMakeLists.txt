@@ -61,7 +61,10 @@ add_library(core STATIC
   cpp/spectral/quadrature.cpp
   cpp/spectral/transmit.cpp
   cpp/tomography/chords.cpp
+  cpp/tomography/cone_fbp.cpp
+  cpp/tomography/cone_filter.cpp
   cpp/tomography/fbp.cpp
+  cpp/tomography/joseph.cpp
   cpp/tomography/probe.cpp
   cpp/tomography/siddon.cpp
   cpp/tomography/symmetry.cpp)
@@ -90,6 +93,7 @@ if(SKBUILD)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_core
+    cpp/bindings/cone.cpp
     cpp/bindings/module.cpp
     cpp/bindings/pooled.cpp
     cpp/bindings/smoothing.cpp

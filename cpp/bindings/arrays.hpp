@@ -59,6 +59,7 @@ void run(Context context, Work work) {
 }
 
 void bind_tomography(py::module_& module);
+void bind_cone(py::module_& module);
 void bind_spectral(py::module_& module);
 void bind_pooled(py::module_& module);
 void bind_smoothing(py::module_& module);

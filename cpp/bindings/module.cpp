@@ -25,6 +25,7 @@ PYBIND11_MODULE(_core, module) {
   });
 
   bind_tomography(module);
+  bind_cone(module);
   bind_spectral(module);
   bind_pooled(module);
   bind_smoothing(module);

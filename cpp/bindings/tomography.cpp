@@ -1,5 +1,4 @@
 #include "bindings/arrays.hpp"
-#include "tomography/chords.hpp"
 #include "tomography/fbp.hpp"
 #include "tomography/siddon.hpp"
 
@@ -9,10 +8,17 @@ namespace {
 using namespace pybind11::literals;
 
 FanBeam make_fan_beam(double source_to_isocenter, double source_to_detector, int columns,
-                      double pitch, double offset, bool curved, const Array<double>& angles) {
+                      double pitch, double offset, bool curved, const Array<double>& angles,
+                      bool parallel) {
   require(columns > 0 && angles.size() > 0, "a scan needs columns and views");
-  FanBeam geometry{source_to_isocenter, source_to_detector, columns, pitch, offset, curved,
-                   to_vector(angles)};
+  FanBeam geometry{source_to_isocenter,
+                   source_to_detector,
+                   columns,
+                   pitch,
+                   offset,
+                   curved,
+                   to_vector(angles),
+                   parallel};
   for (const double angle : geometry.angles) require(std::isfinite(angle), "angles must be finite");
   return geometry;
 }
@@ -84,33 +90,13 @@ Array<float> reconstruct(const Context& context, const FanBeam& geometry, const 
                    });
 }
 
-// A row of `shapes` is x, y, two radii and an angle.
-Array<double> ellipse_chords(const Context& context, const FanBeam& geometry,
-                             const Array<double>& shapes, const std::vector<int>& labels,
-                             int materials, int subrays) {
-  require_shape(shapes, {py::ssize_t(labels.size()), 5});
-  require(subrays > 0, "a column needs a ray");
-  std::vector<Ellipse> ellipses;
-  for (const int label : labels) {
-    require(label >= 0 && label < materials, "a shape has no material");
-    const double* const row = shapes.data() + 5 * ellipses.size();
-    ellipses.push_back({{row[0], row[1]}, row[2], row[3], row[4], label});
-  }
-  Array<double> paths(
-      {geometry.views(), Index{geometry.columns}, Index{subrays}, Index{materials}});
-  run(context, [&, out = paths.mutable_data()](const Context& c) {
-    chords(c, geometry, ellipses, subrays, materials, out);
-  });
-  return paths;
-}
-
 }  // namespace
 
 void bind_tomography(py::module_& module) {
   module.attr("LARGEST_GRID") = kLargestGrid;
   py::class_<FanBeam>(module, "FanBeam")
       .def(py::init(&make_fan_beam), "source_to_isocenter"_a, "source_to_detector"_a, "columns"_a,
-           "pitch"_a, "offset"_a, "curved"_a, "angles"_a);
+           "pitch"_a, "offset"_a, "curved"_a, "angles"_a, "parallel"_a);
   py::class_<Grid>(module, "Grid").def(py::init(&make_grid), "size"_a, "pixel"_a, "x"_a, "y"_a);
   py::class_<FbpPlan>(module, "FbpPlan")
       .def(py::init(&make_plan), "before"_a, "after"_a, "taps"_a, "column_weights"_a,
@@ -120,7 +106,6 @@ void bind_tomography(py::module_& module) {
   module.def("backproject", backproject_sinograms<float>);
   module.def("backproject", backproject_sinograms<double>);
   module.def("fbp", reconstruct);
-  module.def("chords", ellipse_chords);
 }
 
 }  // namespace spectralct

@@ -171,5 +171,20 @@ SPECTRALCT_INLINE Vector<T> log(Vector<T> x) {
   return series * s + octaves * T(kLn2);
 }
 
+// atan(across / along) for along > 0, to 1e-7.
+SPECTRALCT_INLINE Vector<float> arctangent(Vector<float> across, Vector<float> along) {
+  using V = Vector<float>;
+  // A Chebyshev fit of atan(t) / t in t^2 on [0, 1], highest power first.
+  constexpr float fit[] = {0.00276628348f, -0.015731249f, 0.0421376235f,
+                           -0.0745685481f, 0.106183706f,  -0.141977978f,
+                           0.19991872f,    -0.333330367f, 0.999999982f};
+  const V size = abs(across), t = min(size, along) / max(size, along), square = t * t;
+  V series = splat(fit[0]);
+#pragma GCC unroll 16
+  for (unsigned i = 1; i < sizeof fit / sizeof *fit; ++i) series = series * square + fit[i];
+  const V angle = size > along ? 1.57079632679f - series * t : series * t;
+  return across < 0 ? -angle : angle;
+}
+
 }  // namespace
 }  // namespace spectralct

@@ -1,6 +1,7 @@
 #include "tomography/chords.hpp"
 
 #include <algorithm>
+#include <numeric>
 
 namespace spectralct {
 namespace {
@@ -10,28 +11,43 @@ struct Chord {
   int material;
 };
 
-// An ellipse as seen from one source, in the frame that makes it the unit circle.
-class UnitCircle {
+// A shape in the frame that makes it the unit sphere.
+class UnitSphere {
  public:
-  UnitCircle(const Ellipse& ellipse, const Point& source) : material_(ellipse.material) {
-    const Turn turn(ellipse.angle);
-    first_ = {turn.cos / ellipse.first_radius, turn.sin / ellipse.first_radius};
-    second_ = {-turn.sin / ellipse.second_radius, turn.cos / ellipse.second_radius};
-    source_ = map({source.x - ellipse.centre.x, source.y - ellipse.centre.y});
+  explicit UnitSphere(const Shape& shape) : shape_(shape) {
+    const Turn turn(shape.angle);
+    first_ = {turn.cos / shape.first_radius, turn.sin / shape.first_radius};
+    second_ = {-turn.sin / shape.second_radius, turn.cos / shape.second_radius};
+    third_ = 1 / shape.third_radius;
   }
 
-  void add_chord(const Point& direction, std::vector<Chord>& hits) const {
-    const Point d = map(direction);
-    const double speed = d.x * d.x + d.y * d.y, miss = source_.x * d.y - source_.y * d.x;
-    if (speed <= miss * miss) return;
-    const double middle = -(source_.x * d.x + source_.y * d.y) / speed;
-    const double half = std::sqrt(speed - miss * miss) / speed;
-    hits.push_back({middle - half, middle + half, material_});
+  // The ray starts at `height`, and rises by `slope` for each unit of length in the plane, which is
+  // also the chord's unit.
+  void add_chord(const Line& line, double height, double slope, std::vector<Chord>& hits) const {
+    const Point d = map(line.direction);
+    const Point s = map({line.source.x - shape_.centre.x, line.source.y - shape_.centre.y});
+    const double above = height - shape_.height, sz = above * third_, dz = slope * third_;
+    const double speed = d.x * d.x + d.y * d.y + dz * dz;
+    const double a = s.x * d.y - s.y * d.x, b = s.y * dz - sz * d.y, c = sz * d.x - s.x * dz;
+    const double miss = a * a + b * b + c * c;
+    if (speed <= miss) return;
+    const double middle = -(s.x * d.x + s.y * d.y + sz * dz) / speed;
+    const double half = std::sqrt(speed - miss) / speed;
+    Chord chord{middle - half, middle + half, shape_.material};
+    if (slope != 0) {
+      const double level = -above / slope, reach = shape_.half_length / std::abs(slope);
+      chord.entry = std::max(chord.entry, level - reach);
+      chord.exit = std::min(chord.exit, level + reach);
+    } else if (std::abs(above) > shape_.half_length) {
+      return;
+    }
+    if (chord.entry < chord.exit) hits.push_back(chord);
   }
 
  private:
-  int material_;
-  Point first_, second_, source_;
+  Shape shape_;
+  Point first_, second_;
+  double third_;
 
   Point map(const Point& p) const {
     return {first_.x * p.x + first_.y * p.y, second_.x * p.x + second_.y * p.y};
@@ -53,27 +69,47 @@ void add_visible(const std::vector<Chord>& hits, std::vector<double>& boundaries
 
 }  // namespace
 
-void chords(const Context& context, const FanBeam& geometry, const std::vector<Ellipse>& ellipses,
+void chords(const Context& context, const ConeBeam& geometry, const std::vector<Shape>& shapes,
             int subrays, int materials, double* paths) {
-  const std::vector<Turn> fan = geometry.fan(subrays);
-  parallel_for(context, geometry.views(), [&](Index view) {
-    const Turn turn(geometry.angles[view]);
-    std::vector<UnitCircle> circles;
-    for (const Ellipse& ellipse : ellipses) {
-      circles.emplace_back(ellipse, geometry.line(turn, fan[0]).source);
+  const std::vector<UnitSphere> spheres(shapes.begin(), shapes.end());
+  const Index rays = Index{geometry.fan.columns} * subrays, block = 16;
+  const Index blocks = divide_up(geometry.fan.views(), block);
+  int stride = int(std::sqrt(subrays));  // through the parts of the height, which it must all meet
+  while (std::gcd(stride, subrays) != 1) ++stride;
+  parallel_for(context, blocks * geometry.rows, [&](Index task) {
+    const Index row = task / blocks, first = task % blocks * block;
+    const Turn roll(geometry.roll);
+    const auto part = [&](Index i) { return (double(i % subrays) + 0.5) / subrays - 0.5; };
+    std::vector<Turn> fan;
+    std::vector<double> slopes, boundaries;
+    for (Index i = 0; i < rays; ++i) {
+      const Point at =
+          geometry.place(double(row) + part(i * stride), double(i / subrays) + part(i), roll);
+      slopes.push_back(at.y * geometry.rise(fan.emplace_back(geometry.fan_angle(at.x))));
     }
     std::vector<Chord> hits;
-    std::vector<double> boundaries;
-    double* out = paths + view * Index(fan.size()) * materials;
-    for (const Turn& ray : fan) {
-      const Point direction = geometry.line(turn, ray).direction;
-      hits.clear();
-      for (const UnitCircle& circle : circles) circle.add_chord(direction, hits);
-      std::fill_n(out, materials, 0.0);
-      add_visible(hits, boundaries, out);
-      out += materials;
+    for (Index view = first; view < std::min(first + block, geometry.fan.views()); ++view) {
+      const Turn turn(geometry.fan.angles[view]);
+      double* out = paths + (view * geometry.rows + row) * rays * materials;
+      for (Index i = 0; i < rays; ++i, out += materials) {
+        const Line line = geometry.fan.line(turn, fan[i]);
+        hits.clear();
+        for (const UnitSphere& sphere : spheres) {
+          sphere.add_chord(line, geometry.heights[view], slopes[i], hits);
+        }
+        std::fill_n(out, materials, 0.0);
+        add_visible(hits, boundaries, out);
+        const double stretch = std::sqrt(1 + slopes[i] * slopes[i]);
+        for (int m = 0; m < materials; ++m) out[m] *= stretch;
+      }
     }
   });
+}
+
+void chords(const Context& context, const FanBeam& geometry, const std::vector<Shape>& shapes,
+            int subrays, int materials, double* paths) {
+  const ConeBeam flat{geometry, 1, 0, 0, 0, std::vector<double>(geometry.views())};
+  chords(context, flat, shapes, subrays, materials, paths);
 }
 
 }  // namespace spectralct

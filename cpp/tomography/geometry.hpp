@@ -1,4 +1,4 @@
-// Fan-beam geometry. Lengths are in mm and angles in radians.
+// Beams and grids. Lengths are in mm and angles in radians.
 #pragma once
 
 #include <cmath>
@@ -30,6 +30,7 @@ struct FanBeam {
   double pitch, offset;
   bool curved;
   std::vector<double> angles;
+  bool parallel = false;  // both distances are then the same, and as good as endless
 
   Index views() const { return Index(angles.size()); }
 
@@ -49,8 +50,38 @@ struct FanBeam {
   }
 
   Line line(const Turn& view, const Turn& fan) const {
+    if (parallel) {
+      const double across = source_to_isocenter * fan.sin;
+      return {{across * view.cos, across * view.sin}, {-view.sin, view.cos}};
+    }
     return {{source_to_isocenter * view.sin, -source_to_isocenter * view.cos},
             {fan.sin * view.cos - fan.cos * view.sin, fan.sin * view.sin + fan.cos * view.cos}};
+  }
+};
+
+// A fan of each detector row, with the source at a height for each view.
+struct ConeBeam {
+  FanBeam fan;
+  int rows;
+  double row_pitch, row_offset, roll;
+  std::vector<double> heights;
+
+  // Where a (fractional) element lies on the detector: across the fan, and along the axis.
+  Point place(double row, double column, const Turn& rolled) const {
+    const double p = (column - (fan.columns - 1) / 2.0 + fan.offset) * fan.pitch;
+    const double q = (row - (rows - 1) / 2.0 + row_offset) * row_pitch;
+    return {p * rolled.cos - q * rolled.sin, p * rolled.sin + q * rolled.cos};
+  }
+
+  double fan_angle(double across) const {
+    return fan.curved ? across / fan.source_to_detector
+                      : std::atan(across / fan.source_to_detector);
+  }
+
+  // How far a ray rises for each unit of its length in the plane, and of its height on the
+  // detector.
+  double rise(const Turn& in_fan) const {
+    return (fan.curved ? 1 : in_fan.cos) / fan.source_to_detector;
   }
 };
 
@@ -62,6 +93,14 @@ struct Grid {
   Point centre;
 
   Index pixels() const { return Index{size} * size; }
+};
+
+struct VoxelGrid {
+  Grid plane;
+  Index slices;
+  double spacing, lowest;  // between the slices, and the height of the first
+
+  Index voxels() const { return slices * plane.pixels(); }
 };
 
 }  // namespace spectralct

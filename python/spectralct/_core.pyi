@@ -28,6 +28,57 @@ class FanBeam(metaclass=_Bound):
         offset: float,
         curved: bool,
         angles: _Array,
+        parallel: bool,
+    ) -> None: ...
+
+class ConeBeam(metaclass=_Bound):
+    def __init__(
+        self,
+        fan: FanBeam,
+        rows: int,
+        row_pitch: float,
+        row_offset: float,
+        roll: float,
+        heights: _Array,
+    ) -> None: ...
+
+class VoxelGrid(metaclass=_Bound):
+    def __init__(self, plane: Grid, slices: int, spacing: float, lowest: float) -> None: ...
+
+class ConeFiltering(metaclass=_Bound):
+    def __init__(
+        self,
+        before: int,
+        after: int,
+        taps: _Array,
+        weights: _Array,
+        first_rows: _Array,
+        sample_shifts: _Array,
+        view_weights: _Array,
+        squared: bool,
+        arc: float = ...,
+        arc_positions: _Array = ...,
+        fan_angles: _Array = ...,
+        source_columns: _Array = ...,
+        source_views: _Array = ...,
+    ) -> None: ...
+
+class ConeOrbit(metaclass=_Bound):
+    def __init__(
+        self,
+        source_to_isocenter: float,
+        curved: bool,
+        centre: float,
+        samples_per_unit: float,
+        centre_row: float,
+        rows_per_unit: float,
+        angles: _Array,
+        heights: _Array,
+        families: int = ...,
+        first_filtered: int = ...,
+        heights_per_rad: _Array = ...,
+        weights: _Array = ...,
+        row_weighting: Sequence[float] = ...,
     ) -> None: ...
 
 class Grid(metaclass=_Bound):
@@ -72,9 +123,24 @@ def backproject(
 def fbp(
     context: Context, geometry: FanBeam, grid: Grid, plan: FbpPlan, sinograms: _Array, /
 ) -> _Array: ...
+def project_cone(
+    context: Context, geometry: ConeBeam, grid: VoxelGrid, volumes: _Array, /
+) -> _Array: ...
+def backproject_cone(
+    context: Context, geometry: ConeBeam, grid: VoxelGrid, projections: _Array, /
+) -> _Array: ...
+def fbp_cone(
+    context: Context,
+    projections: _Array,
+    filtering: ConeFiltering,
+    orbit: ConeOrbit,
+    grid: VoxelGrid,
+    ranges: _Array,
+    /,
+) -> _Array: ...
 def chords(
     context: Context,
-    geometry: FanBeam,
+    geometry: ConeBeam,
     shapes: _Array,
     labels: Sequence[int],
     materials: int,

@@ -16,9 +16,9 @@ class Scoring {
   using M = Mask<T>;
   using G = Group<T, L>;
   static constexpr bool kDouble = sizeof(T) == sizeof(double);
-  // Scoring is cheaper, but slow where counts are few. Double is the last resort, and takes more
-  // of those steps because they keep to the optimum that the barrier method finds.
-  static constexpr int kFirstNewtonStep = kDouble ? 4 : 1;
+  // Scoring is cheaper, but slow where counts are few. Where there may be several optima, more of
+  // its steps keep to the one that the barrier method finds.
+  static constexpr int kFirstNewtonStep = kDouble || L > 2 ? 4 : 1;
   static constexpr int kMostSteps = !kDamped ? 12 : kDouble ? 80 : 30;
   static constexpr T kRounding = T(kDouble ? 1e-14 : 1e-6);
   // A ray has converged after a step this short, in Cramer-Rao deviations. Below kFewCounts scoring

@@ -1,67 +1,10 @@
-// The filter and the pixel-driven backprojection of FBP, on a sinogram in each lane.
+// The pixel-driven backprojection of fan-beam FBP, on a sinogram in each lane.
 #pragma once
 
 #include "tomography/kernels/pack.hpp"
 
 namespace spectralct {
 namespace {
-
-// Calls butterfly(i, j, cos, sin) for each pair of one radix-2 stage.
-template <class Butterfly>
-SPECTRALCT_INLINE void stage(const Convolution& filter, int half, Butterfly butterfly) {
-  const int length = filter.length, skip = length / half;
-  const float* const twiddles = filter.twiddles;
-  for (int block = 0; block < length; block += 2 * half) {
-    for (int k = 0; k < half; ++k) {
-      butterfly(block + k, block + k + half, twiddles[k * skip], twiddles[k * skip + 1]);
-    }
-  }
-}
-
-// The response is real, so two rows pass through as the parts of one complex row. Decimating in
-// frequency on the way out and in time on the way back needs no reordering.
-template <int N>
-void convolve(const Convolution& filter, Lanes<float, N>* re, Lanes<float, N>* im) {
-  using P = Pack<float, N>;
-  for (int half = filter.length / 2; half >= 1; half /= 2) {
-    stage(filter, half, [=](int i, int j, float c, float s) {
-      const P a = P::from(re[i]), b = P::from(im[i]), x = P::from(re[j]), y = P::from(im[j]);
-      (a + x).to(re[i]);
-      (b + y).to(im[i]);
-      ((a - x) * c + (b - y) * s).to(re[j]);
-      ((b - y) * c - (a - x) * s).to(im[j]);
-    });
-  }
-  for (int i = 0; i < filter.length; ++i) {
-    (P::from(re[i]) * filter.response[i]).to(re[i]);
-    (P::from(im[i]) * filter.response[i]).to(im[i]);
-  }
-  for (int half = 1; half < filter.length; half *= 2) {
-    stage(filter, half, [=](int i, int j, float c, float s) {
-      const P a = P::from(re[i]), b = P::from(im[i]), u = P::from(re[j]), v = P::from(im[j]);
-      const P x = u * c - v * s, y = v * c + u * s;
-      (a + x).to(re[i]);
-      (b + y).to(im[i]);
-      (a - x).to(re[j]);
-      (b - y).to(im[j]);
-    });
-  }
-}
-
-// atan(across / along) for along > 0, to 1e-7.
-SPECTRALCT_INLINE Vector<float> fan_angle(Vector<float> across, Vector<float> along) {
-  using V = Vector<float>;
-  // A Chebyshev fit of atan(t) / t in t^2 on [0, 1], highest power first.
-  constexpr float fit[] = {0.00276628348f, -0.015731249f, 0.0421376235f,
-                           -0.0745685481f, 0.106183706f,  -0.141977978f,
-                           0.19991872f,    -0.333330367f, 0.999999982f};
-  const V size = abs(across), t = min(size, along) / max(size, along), square = t * t;
-  V series = splat(fit[0]);
-#pragma GCC unroll 16
-  for (unsigned i = 1; i < sizeof fit / sizeof *fit; ++i) series = series * square + fit[i];
-  const V angle = size > along ? 1.57079632679f - series * t : series * t;
-  return across < 0 ? -angle : angle;
-}
 
 constexpr int kViewGroup = 16;  // their samples under one tile fit in the first-level cache
 
@@ -88,7 +31,7 @@ SPECTRALCT_INLINE void locate(const FilteredViews& views, int first, int count, 
       const V x = load(xs + p), across = x * c + y * s, along = (1 + y * c) - x * s;
       V position, weight;
       if constexpr (Curved) {
-        position = fan_angle(across, along);
+        position = arctangent(across, along);
         weight = 1 / (across * across + along * along);
       } else {
         const V inverse = 1 / along;

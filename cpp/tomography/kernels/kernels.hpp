@@ -71,12 +71,80 @@ struct FanKernels {
                            Lanes<float, N>* tile);
 };
 
+// ---- Cone beams ----
+//
+// Voxels and detector elements are held in lines along the axis. A line of voxels meets one
+// detector column in each view, at evenly spaced rows; and the other way round.
+
+constexpr int kLineUnit = 16;  // a line's length is a multiple of this
+constexpr int kLineGap = 48;   // zeros before and after each line that is sampled
+
+// Samples at start + i * step, for i from `first` to `end`, between two neighbouring lines.
+template <class T>
+struct Crossing {
+  T* lines;  // the first; the second follows at the stride
+  T weights[2];
+  T start, step;
+  int first, end;
+};
+
+template <class T>
+struct JosephKernels {
+  // The lines have `length` values. Both skip nothing: `first` and `end` only save work.
+  void (*gather)(const Crossing<T>* crossings, int count, Index stride, int length, T* ray_sums);
+  // The transpose. `values` has `rays` values and its gaps; `first` and `end` are of the lines.
+  void (*scatter)(const Crossing<T>* crossings, int count, Index stride, const T* values, int rays);
+};
+
+// One view, filtered. Lengths are in units of the source-to-isocenter distance.
+struct ConeView {
+  const float* lines;  // [sample][channel][stride], or null if only its weights are wanted
+  float cos, sin;
+  float height, height_per_rad;  // of the source, and its change with the fan angle if rebinned
+  float weight;                  // if rebinned: beside the others of its family
+};
+
+struct ConeLayout {
+  int channels, samples, rows;  // the samples are a zero, the columns and two zeros
+  Index stride;
+  float centre, samples_per_unit;  // where the central ray falls, and the scale there
+  float centre_row, rows_per_unit;
+  bool curved, squared;  // `squared` squares the weights, to carry a variance
+  // Rebinned views are weighted by the row: zero at these two, and one a taper inside them.
+  float lowest_row, highest_row, taper;
+  float spacing;  // of the slices, the first of which is at height zero
+  int length;     // of a line of voxels
+};
+
+constexpr int kBundle = 16;  // lines of voxels that are backprojected together
+
+struct Bundle {
+  float x[kBundle], y[kBundle];
+  int first[kBundle], end[kBundle];  // the slices that are wanted
+  float* sums;                       // [line][channel][length]
+};
+
+struct ConeKernels {
+  // As FanKernels::convolve. If there are `turns` [frequency][cos, sin], they shift each lane.
+  void (*convolve)(const Convolution& filter, const Lanes<float, kLineUnit>* turns,
+                   Lanes<float, kLineUnit>* first, Lanes<float, kLineUnit>* second);
+  // FDK.
+  void (*add_views)(const ConeLayout& layout, const ConeView* views, int count, const Bundle&);
+  // Adds the weighted mean of rebinned views that share a direction, or NaN to a voxel that none of
+  // them sees. `scratch` is zero, and is left so: [line][channel + 1][length].
+  void (*add_family)(const ConeLayout& layout, const ConeView* views, int count, const Bundle&,
+                     float* scratch);
+};
+
 struct TomographyKernels {
   SiddonKernels<float> siddon_float;
   SiddonKernels<double> siddon_double;
 
   FanKernels<kLanes> fan;
   FanKernels<kBlockLanes> fan_block;
+  JosephKernels<float> joseph_float;
+  JosephKernels<double> joseph_double;
+  ConeKernels cone;
 };
 
 }  // namespace spectralct

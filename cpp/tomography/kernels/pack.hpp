@@ -35,6 +35,9 @@ struct Pack {
   SPECTRALCT_INLINE Pack operator-(const Pack& other) const {
     return of([&](int i) { return part[i] - other.part[i]; });
   }
+  SPECTRALCT_INLINE Pack operator*(const Pack& other) const {
+    return of([&](int i) { return part[i] * other.part[i]; });
+  }
   SPECTRALCT_INLINE Pack operator*(T factor) const {
     return of([&](int i) { return part[i] * factor; });
   }

@@ -1,5 +1,8 @@
 // Compiled once for each instruction set, with SPECTRALCT_ISA naming it.
+#include "tomography/kernels/cone.hpp"
 #include "tomography/kernels/fbp.hpp"
+#include "tomography/kernels/filter.hpp"
+#include "tomography/kernels/joseph.hpp"
 #include "tomography/kernels/siddon.hpp"
 
 namespace spectralct::SPECTRALCT_ISA {
@@ -9,6 +12,9 @@ extern const TomographyKernels kTomography = {
     {gather<double>, scatter<double>},
     {convolve<kLanes>, backproject_tile<kLanes>},
     {convolve<kBlockLanes>, backproject_tile<kBlockLanes>},
+    {joseph_gather<float>, joseph_scatter<float>},
+    {joseph_gather<double>, joseph_scatter<double>},
+    {convolve_and_shift<kLineUnit>, add_views, add_family},
 };
 
 }  // namespace spectralct::SPECTRALCT_ISA

@@ -1,0 +1,62 @@
+// Joseph's projector for the rays of one detector column, which share their line in the plane.
+#pragma once
+
+#include "tomography/kernels/sampling.hpp"
+
+namespace spectralct {
+namespace {
+
+template <class T>
+void joseph_gather(const Crossing<T>* crossings, int count, Index stride, int length, T* sums) {
+  for (int c = 0; c < count; ++c) {
+    const Crossing<T> at = crossings[c];
+    each_vector(at.start, at.step, at.first, at.end, length, 2,
+                [&](int i, const auto& places, auto) __attribute__((always_inline)) {
+                  store(sums + i,
+                        places.interpolate(at.lines, stride, at.weights, 1 - places.fraction,
+                                           places.fraction, load(sums + i)));
+                });
+  }
+}
+
+// Each voxel collects from the rays that pass within a voxel of it, so nothing is scattered.
+template <class T>
+void joseph_scatter(const Crossing<T>* crossings, int count, Index stride, const T* values,
+                    int rays) {
+  using V = Vector<T>;
+  for (int c = 0; c < count; ++c) {
+    const Crossing<T> at = crossings[c];
+    const T reach = 1 / at.step;  // in rays
+    const auto add = [&](int i, V sum) {
+      store(at.lines + i, load(at.lines + i) + sum * at.weights[0]);
+      store(at.lines + stride + i, load(at.lines + stride + i) + sum * at.weights[1]);
+    };
+    if (reach > kLineGap / 4) {  // so many rays to a voxel that it is quicker to go by the ray
+      for (int ray = 0; ray < rays; ++ray) {
+        const T place = at.start + T(ray) * at.step + 1;
+        if (!(place > T(at.first) && place < T(at.end + 1))) continue;
+        const int above = int(place);
+        for (int i = max(above - 1, at.first); i < min(above + 1, at.end); ++i) {
+          const T value = values[ray] * (1 - abs(place - T(i + 1)));
+          at.lines[i] += value * at.weights[0];
+          at.lines[stride + i] += value * at.weights[1];
+        }
+      }
+      continue;
+    }
+    const int taps = int(2 * reach) + 1;
+    // The places are one past the lowest ray that could reach each voxel.
+    each_vector((-1 - at.start) * reach + 1, reach, at.first, at.end, rays, taps,
+                [&](int i, const auto& places, auto) __attribute__((always_inline)) {
+                  V sum{}, apart = (1 - places.fraction) * at.step - 1;
+                  places.template read<1>(values, 0, nullptr, taps, [&](int, V ray) {
+                    sum += ray * max(1 - abs(apart), V{});
+                    apart += at.step;
+                  });
+                  add(i, sum);
+                });
+  }
+}
+
+}  // namespace
+}  // namespace spectralct
