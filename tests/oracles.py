@@ -1,6 +1,7 @@
 """Slow, literal versions of what the core computes."""
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.optimize import minimize
 
 
@@ -51,15 +52,18 @@ WINDOWS = {
 }
 
 
+def filter_matrix(n, step, window):
+    f = (np.arange(20000) + 0.5) / 40000
+    taps = np.cos(2 * np.pi * np.arange(n)[:, None] * f) @ (f * WINDOWS[window](f)) / 20000
+    return taps[np.abs(np.arange(n)[:, None] - np.arange(n))] / step
+
+
 def flat_fbp(sinogram, geometry, grid, window):
     """Kak and Slaney's algorithm for a flat detector and a whole turn."""
     n, far = geometry.columns, geometry.source_to_isocenter
     step = geometry.pitch * far / geometry.source_to_detector
     s = (np.arange(n) - (n - 1) / 2 + geometry.offset) * step
-    f = (np.arange(20000) + 0.5) / 40000
-    taps = np.cos(2 * np.pi * np.arange(n)[:, None] * f) @ (f * WINDOWS[window](f)) / 20000
-    matrix = taps[np.abs(np.arange(n)[:, None] - np.arange(n))] / step
-    filtered = (sinogram * far / np.hypot(far, s)) @ matrix
+    filtered = (sinogram * far / np.hypot(far, s)) @ filter_matrix(n, step, window)
     x, y = grid.coordinates()
     image = np.zeros((grid.size, grid.size))
     for b, row in zip(geometry.angles, filtered, strict=True):
@@ -106,3 +110,76 @@ def most_likely(counts, start, weights, attenuation, constrained):
         options={"ftol": 1e-10, "finite_diff_rel_step": 1e-3},
     )
     return start + whiten @ found.x
+
+
+def cone_rays(geometry):
+    """Sources [view, 1, 1, 3] and unit directions [view, row, column, 3]."""
+    b, h = geometry.angles[:, None, None, None], geometry.heights[:, None, None, None]
+    inward = np.concatenate([-np.sin(b), np.cos(b), 0 * b], -1)
+    along, up = np.concatenate([np.cos(b), np.sin(b), 0 * b], -1), np.array([0, 0, 1])
+    i, j = np.mgrid[: geometry.rows, : geometry.columns][..., None]
+    p = (j - (geometry.columns - 1) / 2 + geometry.offset) * geometry.pitch
+    q = (i - (geometry.rows - 1) / 2 + geometry.row_offset) * geometry.row_pitch
+    r, far = geometry.roll, geometry.source_to_detector
+    u, v = p * np.cos(r) - q * np.sin(r), p * np.sin(r) + q * np.cos(r)
+    ray = far * inward + u * along + v * up
+    if geometry.detector == "curved":
+        ray = far * (np.cos(u / far) * inward + np.sin(u / far) * along) + v * up
+    source = -geometry.source_to_isocenter * inward + h * up
+    return source, ray / np.linalg.norm(ray, axis=-1, keepdims=True)
+
+
+def sphere_projections(geometry, spheres):
+    """A sphere is x, y, z, its radius, and the attenuation that it adds."""
+    source, direction = cone_rays(geometry)
+    total = np.zeros(geometry.shape)
+    for *center, radius, mu in spheres:
+        to_center = center - source
+        miss = (to_center**2).sum(-1) - (to_center * direction).sum(-1) ** 2
+        total += 2 * mu * np.sqrt(np.maximum(radius**2 - miss, 0))
+    return total
+
+
+def sphere_volume(grid, spheres, clearance):
+    """Their values, and a mask of the voxels in the first that are clear of every edge."""
+    (x, y), z = grid.coordinates(), grid.heights[:, None, None]
+    gaps = [np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) - r for a, b, c, r, _ in spheres]
+    values = sum(sphere[4] * (gap < 0) for sphere, gap in zip(spheres, gaps, strict=True))
+    return values, (gaps[0] < 0) & np.all(np.abs(gaps) > clearance, axis=0)
+
+
+def joseph(volume, geometry, grid):
+    """Interpolate each ray where it crosses the planes of voxels that it is more square to."""
+    sources, directions = cone_rays(geometry)
+    x, y = (v.ravel() for v in grid.coordinates())
+    result = np.zeros(geometry.shape)
+    for at in np.ndindex(result.shape):
+        source, direction = sources[at[0], 0, 0], directions[at]
+        axis = int(abs(direction[1]) >= abs(direction[0]))
+        points = source + (((x, y)[axis] - source[axis]) / direction[axis])[:, None] * direction
+        steps = [grid.pixel, -grid.pixel, grid.spacing]
+        indices = ((points - [x[0], y[0], grid.heights[0]]) / steps).T[::-1]
+        values = map_coordinates(volume, indices, order=1, mode="grid-constant")
+        result[at] = values.sum() * grid.pixel / abs(direction[axis])
+    return result
+
+
+def flat_fdk(projections, geometry, grid, window):
+    """Feldkamp's algorithm for a flat detector without roll, and a whole turn."""
+    n, far, m = geometry.columns, geometry.source_to_isocenter, geometry.magnification
+    s = (np.arange(n) - (n - 1) / 2 + geometry.offset) * geometry.pitch / m
+    t = (
+        (np.arange(geometry.rows) - (geometry.rows - 1) / 2 + geometry.row_offset)
+        * geometry.row_pitch
+        / m
+    )
+    weighted = projections * far / np.sqrt(far**2 + s**2 + t[:, None] ** 2)
+    filtered = weighted @ filter_matrix(n, s[1] - s[0], window)
+    (x, y), z = grid.coordinates(), grid.heights[:, None, None]
+    volume = np.zeros(grid.shape)
+    for b, view in zip(geometry.angles, filtered, strict=True):
+        scale = far / (far - x * np.sin(b) + y * np.cos(b))
+        column = (scale * (x * np.cos(b) + y * np.sin(b)) - s[0]) / (s[1] - s[0])
+        places = np.broadcast_arrays((scale * z - t[0]) / (t[1] - t[0]), column)
+        volume += scale**2 * map_coordinates(view, places, order=1, mode="nearest")
+    return volume * np.pi / geometry.views

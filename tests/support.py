@@ -86,6 +86,28 @@ def fan(views=180, columns=128, arc=2 * np.pi, start=0.0, **changes):
     return sct.FanBeam(**settings | changes)
 
 
+def cone(views=120, columns=96, rows=48, arc=2 * np.pi, **changes):
+    settings = {
+        "source_to_isocenter": 200,
+        "source_to_detector": 320,
+        "columns": columns,
+        "rows": rows,
+        "pitch": 1.0,
+        "angles": 0.1 + np.arange(views) * arc / views,
+    }
+    return sct.ConeBeam(**settings | changes)
+
+
+def helix(pitch, turns, per_turn=120, columns=96, rows=24, turning=1, **changes):
+    """It is centred on z = 0, and a negative pitch goes down."""
+    views = int(turns * per_turn)
+    feed = pitch * rows * changes.get("row_pitch", 1.0) / 1.6
+    heights = (np.arange(views) - (views - 1) / 2) * feed / per_turn
+    return cone(
+        views, columns, rows, turning * 2 * np.pi * views / per_turn, heights=heights, **changes
+    )
+
+
 def paper_tube(kvp=120):
     return sct.tube_spectrum(kvp=kvp, anode_angle=7, filters={"Al": 3.0, "Cu": 0.5})
 

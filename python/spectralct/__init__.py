@@ -21,7 +21,8 @@ from spectralct.spectral.maps import equivalent_energy
 from spectralct.spectral.models import CountingModel, IntegratingModel
 from spectralct.spectral.pooling import estimate
 from spectralct.tomography.fbp import fbp
-from spectralct.tomography.geometry import FanBeam, Grid
+from spectralct.tomography.geometry import ConeBeam, FanBeam, ParallelBeam
+from spectralct.tomography.grid import Grid
 from spectralct.tomography.projection import backproject, project
 
 if TYPE_CHECKING:
@@ -32,13 +33,16 @@ if TYPE_CHECKING:
     from spectralct.pipeline.calibrate import calibrate_cupping, calibrate_slabs
     from spectralct.pipeline.opening import open_scan
     from spectralct.pipeline.reconstruct import reconstruct
-    from spectralct.simulation.phantoms import Ellipse, PixelPhantom, ShapePhantom
+    from spectralct.simulation.phantoms import PixelPhantom, ShapePhantom
+    from spectralct.simulation.shapes import Cylinder, Ellipse, Ellipsoid
     from spectralct.simulation.study import simulate
     from spectralct.spectral.thresholds import optimal_thresholds
 
 # Imported on first use, to keep `import spectralct` quick.
 _LATE = {
-    "Ellipse": "simulation.phantoms",
+    "Cylinder": "simulation.shapes",
+    "Ellipse": "simulation.shapes",
+    "Ellipsoid": "simulation.shapes",
     "PixelPhantom": "simulation.phantoms",
     "ShapePhantom": "simulation.phantoms",
     "calibrate_cupping": "pipeline.calibrate",
@@ -54,14 +58,18 @@ _LATE = {
 }
 
 __all__ = [
+    "ConeBeam",
     "CountingModel",
+    "Cylinder",
     "Decomposition",
     "Ellipse",
+    "Ellipsoid",
     "FanBeam",
     "Grid",
     "InputError",
     "IntegratingModel",
     "Material",
+    "ParallelBeam",
     "PixelPhantom",
     "Response",
     "ScanWarning",

@@ -35,8 +35,10 @@ def require_finite(array: Array, name: str) -> None:
 
 
 def frozen_floats(values: ArrayLike, name: str) -> Array:
-    """A finite, read-only float64 copy."""
-    array = np.array(real_array(values, name), dtype=np.float64, order="C")
+    """A finite, read-only float64 copy, or the array itself if it is that and owns its values."""
+    given = real_array(values, name)
+    frozen = given.flags.owndata and not given.flags.writeable
+    array = np.array(given, dtype=np.float64, order="C", copy=None if frozen else True)
     require_finite(array, name)
     array.flags.writeable = False
     return array

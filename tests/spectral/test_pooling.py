@@ -131,7 +131,8 @@ def test_noise_maps_match_repeated_scans(materials, photons):
     scans = [images(pooled(model)(rng.poisson(expected))) for _ in range(12)]
     for name in ("shu", BASIS[materials - 1]):
         variance = np.var([x.map(name) for x in scans], axis=0, ddof=1)
-        predicted = scans[0].noise(name) ** 2
+        # With three materials, one scan's prediction is itself uncertain by a few percent.
+        predicted = np.mean([x.noise(name) ** 2 for x in scans[: 1 if materials == 2 else 6]], 0)
         for region in (circle(GRID, at, 22) for at in [*INSERTS.values(), (0, 0)]):
             ratio = np.sqrt(predicted[region].mean() / variance[region].mean())
             assert ratio == pytest.approx(1, abs=0.05)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from spectralct.simulation.phantoms import Ellipse, ShapePhantom
+from spectralct.simulation.phantoms import ShapePhantom
+from spectralct.simulation.shapes import Ellipse, Shape
 
 DIAMETER = 300.0
 # Each outer insert, from its outside in, with the radii in mm.
@@ -29,7 +30,7 @@ def water_phantom() -> ShapePhantom:
 
 
 def validation_phantom() -> ShapePhantom:
-    shapes = list(water_phantom().shapes)
+    shapes: list[Shape] = list(water_phantom().shapes)
     for i, tissue in enumerate(SOFT_TISSUES):
         angle = 2 * np.pi * i / len(SOFT_TISSUES)
         x, y = np.sin(angle), np.cos(angle)

@@ -1,7 +1,9 @@
 """From a study file to a scan folder that `reconstruct` reads."""
 
+import math
 import os
 import shutil
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from spectralct._progress import progress_bar
 from spectralct.descriptions import schema
 from spectralct.descriptions.arrays import LARGEST_SLICE, NamedArray
 from spectralct.descriptions.documents import VERSION, read_document
-from spectralct.descriptions.geometry import fan_beam, read_angles
+from spectralct.descriptions.geometry import make_geometry, read_angles, read_heights, row_spacing
 from spectralct.descriptions.materials import Materials
 from spectralct.descriptions.model import Beam, BeamReader
 from spectralct.formats.atomic import staged
@@ -23,22 +25,44 @@ from spectralct.formats.tables import csv_text
 from spectralct.formats.toml import toml_text
 from spectralct.physics.dose import absorbed_fraction, dose_per_view
 from spectralct.simulation.detector import Detector
-from spectralct.simulation.phantoms import Ellipse, Phantom, PixelPhantom, ShapePhantom
+from spectralct.simulation.phantoms import Phantom, PixelPhantom, ShapePhantom
 from spectralct.simulation.presets import PRESETS
-from spectralct.tomography.geometry import FanBeam, axis_pitch, ray_distances
+from spectralct.simulation.shapes import Cylinder, Ellipse, Ellipsoid, Shape
+from spectralct.tomography.geometry import ConeBeam, Geometry, ray_distances
 
 EXAMPLES = Path(__file__).parent / "examples"
+STEPS = 20  # of the progress bar
 
 
-def _geometry(section: schema.StudyGeometry, folder: Path) -> FanBeam:
-    if section.flip_columns or section.offset == "auto":
-        raise InputError('a study\'s geometry takes neither flip_columns nor offset = "auto"')
+def _geometry(section: schema.StudyGeometry, folder: Path) -> Geometry:
+    if section.flipped or "auto" in (section.offset, section.roll_deg):
+        raise InputError('a study\'s geometry takes neither flip_columns, flip_rows nor "auto"')
+    if (section.beam == "cone") != (section.rows is not None) or (
+        section.rows and section.slices > 1
+    ):
+        raise InputError('a study with beam = "cone" needs rows, and any other takes slices')
     if section.angles_deg is None:
         if section.views is None:
             raise InputError("geometry needs views, or angles_deg")
         if section.angle_step_deg is None:
             section = section.model_copy(update={"angle_step_deg": 360 / section.views})
-    return fan_beam(section, section.columns, read_angles(section, folder, section.views))
+    angles = read_angles(section, folder, section.views)
+    heights = read_heights(section, folder, len(angles))
+    return make_geometry(section, section.rows or 1, section.columns, angles, heights)
+
+
+def _shape(section: schema.Shape, known: Materials) -> Shape:
+    substance, angle, center = (
+        known[section.material],
+        np.radians(section.angle_deg),
+        tuple(section.center),
+    )
+    radius = section.radius if isinstance(section.radius, float) else tuple(section.radius)
+    if section.length is not None:
+        return Cylinder(substance, radius, section.length, (*center, 0.0)[:3], angle)
+    if len(center) == 3 or np.size(radius) == 3:
+        return Ellipsoid(substance, radius, (*center, 0.0)[:3], angle)
+    return Ellipse(substance, radius, center, angle)
 
 
 def _phantom(section: schema.Phantom, folder: Path, known: Materials) -> Phantom:
@@ -47,26 +71,22 @@ def _phantom(section: schema.Phantom, folder: Path, known: Materials) -> Phantom
             raise InputError("a phantom of labels needs pixel, and takes no preset or shapes")
         if not all(label.isdecimal() for label in section.materials):
             raise InputError('phantom.materials must map labels to materials, as in 1 = "water"')
-        image = NamedArray(section.labels, folder, "labels", ["row column"]).read()
+        labels = NamedArray(section.labels, folder, "labels", ["row column", "slice row column"])
+        image = labels.read() if "slice" in labels.sizes else labels.read()[0]
         materials = {int(label): known[name] for label, name in section.materials.items()}
         return PixelPhantom(image, section.pixel, materials)
-    shapes: list[Ellipse] = []
+    shapes: list[Shape] = []
     if section.preset is not None:
         if section.preset not in PRESETS:
             raise unknown("preset", section.preset, PRESETS)
         shapes += PRESETS[section.preset]().shapes
-    for shape in section.shapes:
-        radius = (
-            shape.radius if isinstance(shape.radius, float) else (shape.radius[0], shape.radius[1])
-        )
-        center = (shape.center[0], shape.center[1])
-        shapes.append(Ellipse(known[shape.material], radius, center, np.radians(shape.angle_deg)))
+    shapes += [_shape(x, known) for x in section.shapes]
     if not shapes:
         raise InputError("the phantom needs a preset, shapes or labels")
     return ShapePhantom(shapes)
 
 
-def _dose_scale(study: schema.StudyFile, beam: Beam, geometry: FanBeam) -> float:
+def _dose_scale(study: schema.StudyFile, beam: Beam, geometry: Geometry) -> float:
     """The factor on the model's photons."""
     if (study.dose is None) != beam.has_scale:
         raise InputError("give either [dose] or the model's photons")
@@ -76,19 +96,26 @@ def _dose_scale(study: schema.StudyFile, beam: Beam, geometry: FanBeam) -> float
         raise InputError("[dose] needs a model with one tube or spectrum")
     photons = np.broadcast_to(beam.photons, (geometry.columns, len(beam.energies)))
     cylinder = (beam.energies, photons, ray_distances(geometry), study.dose.water_diameter)
-    thickness = study.geometry.slice_spacing or axis_pitch(geometry)
+    thickness, views = row_spacing(study.geometry, geometry), float(geometry.views)
+    if isinstance(geometry, ConeBeam):  # on a helix, only some of the views meet a slice
+        views /= max(np.ptp(geometry.heights) / (geometry.rows * thickness), 1)
     each = dose_per_view(*cylinder, thickness, absorbed_fraction(*cylinder))
-    return study.dose.mgy / (geometry.views * each)
+    return study.dose.mgy / (views * each)
 
 
-def _description(study: schema.StudyFile, geometry: FanBeam, **sections: Any) -> str:
-    stated = study.geometry.model_dump(include=set(schema.Geometry.model_fields), exclude_none=True)
-    del stated["flip_columns"]
+def _description(study: schema.StudyFile, geometry: Geometry, **sections: Any) -> str:
+    given = study.geometry.model_fields_set | {"detector", "offset", "first_angle_deg"}
+    stated = study.geometry.model_dump(include=given & set(schema.Geometry.model_fields))
+    stated.pop("flip_columns", None)
     if "angles_deg" in stated:
         del stated["first_angle_deg"]
         stated["angles_deg"] = np.degrees(geometry.angles).tolist()
     else:
         stated.setdefault("angle_step_deg", 360 / geometry.views)
+    if "heights" in stated and isinstance(geometry, ConeBeam):
+        stated["heights"] = geometry.heights.tolist()
+    if study.geometry.slices > 1:
+        stated["beam"] = study.geometry.beam  # or they would be taken for the rows of a cone
     content = {"version": VERSION, "title": study.title, "geometry": stated, **sections}
     if study.materials:
         content["materials"] = {
@@ -102,47 +129,79 @@ class _Simulation:
         study = self.study = read_document(path, schema.StudyFile)
         self.known = Materials(study)
         geometry = self.geometry = _geometry(study.geometry, path.parent)
+        self.axes = "row " * isinstance(geometry, ConeBeam) + "column bin"  # of a reading
         self.phantom = _phantom(study.phantom, path.parent, self.known)
-        self.beam = BeamReader(path.parent, geometry, [], 1, self.known).read(study.model, None)
+        self.beam = BeamReader(
+            path.parent, geometry, [], study.geometry.rows or 1, self.known
+        ).read(study.model, None)
         # Separate streams, so that the flaws and the scan stay the same when slabs are added.
         flaws, scan, slabs = np.random.default_rng(study.seed).spawn(3)
         self.scan_noise = scan if study.noise else None
         self.slab_noise = slabs if study.noise else None
         scale = _dose_scale(study, self.beam, geometry)
-        self.detector = Detector(self.beam, scale, geometry.columns, study.flaws, flaws)
-        if geometry.views * geometry.columns * self.detector.bins > LARGEST_SLICE:
+        self.detector = Detector(self.beam, scale, geometry.shape[1:], study.flaws, flaws)
+        if math.prod(geometry.shape[-2:]) * self.detector.bins > LARGEST_SLICE:
             raise InputError(f"a slice would be past the limit of {LARGEST_SLICE} values")
         if study.slabs and self.beam.integrating:
             raise InputError("slab scans are for photon-counting models")
 
-    def expected_scan(self, threads: int | None) -> Array:
-        parts = self.phantom.signals_in_blocks(
+    def responses(self, phantom: Phantom, threads: int | None) -> Iterator[Array]:
+        """A few views at a time."""
+        weights = self.detector.weights
+        if weights.ndim == 4:
+            weights = np.broadcast_to(weights, (*self.geometry.shape[1:], *weights.shape[2:]))
+        parts = phantom.signals_in_blocks(
             self.geometry,
             self.beam.energies,
-            self.detector.weights,
+            weights[0] if len(weights) == 1 and weights.ndim == 3 else weights,
             self.study.phantom.subrays,
             threads,
         )
-        return np.concatenate([self.detector.respond(part) for part in parts])
+        return map(self.detector.respond, parts)
 
-    def behind(self, depth: Array) -> Array:
-        """The response [column, channel] to attenuation exponents [column, energy]."""
-        return self.detector.respond(np.einsum("cke,ce->ck", self.detector.weights, np.exp(-depth)))
+    def scan(self, threads: int | None) -> Iterator[tuple[float, Array]]:
+        """The responses in their stored order, each with the share that is then done."""
+        if isinstance(self.geometry, ConeBeam):
+            views = 0
+            for part in self.responses(self.phantom, threads):
+                yield (views := views + len(part)) / self.geometry.views, part
+            return
+        count, last = self.study.geometry.slices, None
+        for index in range(count):
+            height = (index - (count - 1) / 2) * row_spacing(self.study.geometry, self.geometry)
+            if (phantom := self.phantom.at_height(height)) is not last:
+                last, response = phantom, np.concatenate(list(self.responses(phantom, threads)))
+            yield (index + 1) / count, response
+
+    def behind(self, attenuation: Array) -> Array:
+        """The response [..., column, channel] to a slab's attenuation [energy] at right angles."""
+        geometry = self.geometry
+        stretch = (
+            geometry.stretches()
+            if isinstance(geometry, ConeBeam)
+            else 1 / np.cos(geometry.fan_angles)
+        )
+        passed = np.exp(-stretch[..., None] * attenuation)
+        return self.detector.respond(np.einsum("...ke,...e->...k", self.detector.weights, passed))
 
     def write_model(self, folder: Path, sliced: bool) -> None:
         beam, nominal = self.beam, self.detector.nominal
-        air = self.behind(np.zeros((self.geometry.columns, len(beam.energies))))
+        air = self.behind(np.zeros(len(beam.energies)))
         np.save(folder / "air.npy", self.detector.read(air, None))
         np.savez(folder / "model.npz", energies=beam.energies, weights=nominal)
         model: dict[str, Any] = {
             "energies": {"file": "model.npz", "key": "energies"},
-            "weights": {"file": "model.npz", "key": "weights", "axes": "column bin energy"},
+            "weights": {
+                "file": "model.npz",
+                "key": "weights",
+                "axes": "row " * (nominal.ndim == 4) + "column bin energy",
+            },
         }
         if beam.integrating:
             model |= {"integrating": True, "electronic_noise": beam.electronic_noise}
         data = {
-            "counts": {"file": "counts.npy", "axes": "slice " * sliced + "view column bin"},
-            "air": {"file": "air.npy", "axes": "column bin"},
+            "counts": {"file": "counts.npy", "axes": "slice " * sliced + f"view {self.axes}"},
+            "air": {"file": "air.npy", "axes": self.axes},
         }
         text = _description(self.study, self.geometry, data=data, model=model)
         (folder / "scan.toml").write_text(text, "utf-8")
@@ -153,14 +212,13 @@ class _Simulation:
             raise InputError("slabs.thickness must give from 1 to 10000 combinations")
         table = list(product(*slabs.thickness.values()))
         mu = np.array([self.known[name].mu(self.beam.energies) for name in slabs.thickness])
-        stretch = 1 / np.cos(self.geometry.fan_angles)
-        response = np.array([self.behind(np.outer(stretch, np.array(row) @ mu)) for row in table])
+        response = np.array([self.behind(np.array(row) @ mu) for row in table])
         np.save(folder / "slabs.npy", self.detector.read(response, self.slab_noise, slabs.readings))
         (folder / "slabs.csv").write_text(csv_text(list(slabs.thickness), table), "utf-8")
         text = _description(
             self.study,
             self.geometry,
-            data={"counts": {"file": "slabs.npy", "axes": "slab column bin"}},
+            data={"counts": {"file": "slabs.npy", "axes": f"slab {self.axes}"}},
             slabs={"thickness": "slabs.csv", "readings": slabs.readings},
         )
         (folder / "slabs.toml").write_text(text, "utf-8")
@@ -179,18 +237,23 @@ def simulate(
         raise InputError(f"the result would replace {study}: choose another folder")
     settings, detector = simulation.study, simulation.detector
     slices = settings.geometry.slices
-    with staged(out) as staging, progress_bar(slices + 1, progress) as begin:
+    with staged(out) as staging, progress_bar(STEPS, progress) as begin:
         begin("tracing rays")
         simulation.write_model(staging, slices > 1)
         if settings.slabs:
             simulation.write_slabs(staging, settings.slabs)
-        response = simulation.expected_scan(threads)
-        shape = (slices,) * (slices > 1) + (*response.shape[:2], detector.bins)
-        exact_in_float32 = simulation.beam.integrating or response.max() < 1e7
-        counts = NpyWriter(staging / "counts.npy", shape, "<f4" if exact_in_float32 else "<f8")
-        for index in range(slices):
-            begin(f"slice {index + 1} of {slices}")
+        shape = (slices,) * (slices > 1) + (*simulation.geometry.shape, detector.bins)
+        brightest = simulation.behind(np.zeros(len(simulation.beam.energies))).max()
+        exact_in_float32 = simulation.beam.integrating or brightest < 1e7
+        counts, begun = (
+            NpyWriter(staging / "counts.npy", shape, "<f4" if exact_in_float32 else "<f8"),
+            1,
+        )
+        for done, response in simulation.scan(threads):
             counts.append(detector.read(response, simulation.scan_noise))
+            while begun < int(done * STEPS):
+                begin("tracing rays")
+                begun += 1
     return Path(out) / "scan.toml"
 
 

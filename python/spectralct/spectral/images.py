@@ -15,22 +15,25 @@ from spectralct.spectral.basis import BasisLike
 from spectralct.spectral.decomposition import Decomposition
 from spectralct.spectral.low_noise import noise_weightings, reduce_noise
 from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
-from spectralct.tomography.fbp import filter_name, filtered_backprojection
-from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch, in_field
+from spectralct.tomography.fbp import emptied, filtered_backprojection, method_for
+from spectralct.tomography.filters import filter_name
+from spectralct.tomography.geometry import Geometry, axis_pitch
+from spectralct.tomography.grid import Grid
+from spectralct.tomography.native import require_fit
 
 
 class SpectralImages:
     """The images [..., row, column] of a decomposed scan [..., view, column].
 
-    Rays without a usable solution are interpolated from their neighbours, and pixels outside the
-    field of view are empty. With a slab calibration, `basis` names the materials that
-    concentration maps are given in.
+    A cone beam's [..., view, row, column] gives volumes. Rays without a usable solution are
+    interpolated from their neighbours, and pixels without enough data are empty. With a slab
+    calibration, `basis` names the materials that concentration maps are given in.
     """
 
     def __init__(
         self,
         decomposition: Decomposition,
-        geometry: FanBeam,
+        geometry: Geometry,
         grid: Grid,
         filter: str = "cosine",
         *,
@@ -38,26 +41,27 @@ class SpectralImages:
         basis: BasisLike | None = None,
         threads: int | None = None,
     ) -> None:
-        if decomposition.status.shape[-2:] != (geometry.views, geometry.columns):
+        require_fit(geometry, grid)
+        shape = geometry.shape
+        if grid.slices is not None and len(shape) == 2:
+            grid = Grid(grid.size, grid.pixel, grid.center)  # the leading axes are its slices
+        if decomposition.status.shape[-len(shape) :] != shape:
             raise InputError(
                 f"the decomposition has rays of shape {decomposition.status.shape}, but the "
-                f"geometry needs [..., view, column] = (..., {geometry.views}, {geometry.columns})"
+                f"geometry needs [..., {geometry.axes}] = (..., {', '.join(map(str, shape))})"
             )
         self._result, self._geometry, self._grid = decomposition, geometry, grid
         self._filter, self._threads = filter_name(filter), threads
         self._low_noise, self._shown = low_noise, basis
         self._basis = decomposition.model.basis
 
-    @cached_property
+    @property
     def coefficients(self) -> Array:
-        """The basis images [..., material, row, column]: 1 in the pure material."""
-        paths = np.moveaxis(self._filled(self._result.paths), -1, -3)
-        images = self._fbp(paths, field_only=not self._low_noise)
-        if self._low_noise:
-            model, grain = self._result.model, axis_pitch(self._geometry) / self._grid.pixel
-            variances = np.stack([self._variance(x) for x in noise_weightings(model.scale)], -3)
-            images = reduce_noise(images, variances, model.basis, model.scale, grain, self._threads)
-        return images * self._in_field
+        """The basis images [..., material, row, column]: 1 in the pure material.
+
+        A cone beam's are [..., material, slice, row, column].
+        """
+        return np.moveaxis(self._images, 0, -1 - len(self._grid.shape))
 
     def map(self, name: str, reference: Spectrum | None = None) -> Array:
         """ "shu", "shu:80", "vmi:70", "vnc", "electron_density", "zeff", or a basis material."""
@@ -86,12 +90,22 @@ class SpectralImages:
 
     def _render(self, definition: maps.Map) -> Array:
         if definition.is_noise:
-            return np.sqrt(self._variance(definition.weights)) * self._in_field
-        return definition.evaluate(self.coefficients)
+            return np.sqrt(self._variance(definition.weights))
+        return definition.evaluate(self._images)
 
     @cached_property
-    def _in_field(self) -> Array:
-        return in_field(self._geometry, self._grid)
+    def _images(self) -> Array:
+        """[material, ..., row, column]"""
+        paths = np.moveaxis(self._filled(self._result.paths), -1, 0)
+        images = self._fbp(paths, blank=not self._low_noise)
+        if not self._low_noise:
+            return emptied(images)
+        model, pitch = self._result.model, axis_pitch(self._geometry) / self._grid.pixel
+        variances = np.array(
+            [self._variance(x, blank=False) for x in noise_weightings(model.scale)]
+        )
+        quiet = reduce_noise(images, variances, model.basis, model.scale, pitch, self._threads)
+        return quiet * (self._grid.radii() <= method_for(self._geometry).radius)
 
     @cached_property
     def _gaps(self) -> Array:
@@ -100,18 +114,17 @@ class SpectralImages:
     def _filled(self, values: Array) -> Array:
         if not self._gaps.any():
             return values
-        slices = [fill_gaps(values[i], self._gaps[i]) for i in np.ndindex(self._gaps.shape[:-2])]
-        return np.reshape(slices, values.shape)
+        scans = np.ndindex(self._gaps.shape[: -len(self._geometry.shape)])
+        return np.reshape([fill_gaps(values[i], self._gaps[i]) for i in scans], values.shape)
 
     @cached_property
     def _ray_covariance(self) -> Array:
         return self._filled(ray_covariance(self._result))
 
-    def _variance(self, weights: Array) -> Array:
+    def _variance(self, weights: Array, blank: bool = True) -> Array:
         rays = weighted_variance(self._ray_covariance, weights)
-        return self._fbp(rays, variance=True)
+        return np.fmax(self._fbp(rays, variance=True, blank=blank), 0)
 
-    def _fbp(self, rays: Array, **how: bool) -> Array:
-        return filtered_backprojection(
-            rays, self._geometry, self._grid, self._filter, self._threads, **how
-        )
+    def _fbp(self, rays: Array, variance: bool = False, blank: bool = True) -> Array:
+        where = (self._geometry, self._grid, self._filter, self._threads)
+        return filtered_backprojection(rays, *where, variance=variance, blank=blank)

@@ -73,20 +73,28 @@ def noise_weightings(scale: Array) -> list[Array]:
 def reduce_noise(
     images: Array, variances: Array, basis: Basis, scale: Array, pitch: float, threads: int | None
 ) -> Array:
-    """From images [..., material, row, column], and the variances of their `noise_weightings`.
+    """From images [material, ..., row, column], and the variances of their `noise_weightings`.
 
-    `scale` is each material's typical attenuation, and `pitch` the rays' spacing in pixels.
+    `scale` is each material's typical attenuation, and `pitch` the rays' spacing in pixels. Pixels
+    that are NaN have no data, and become zero.
     """
+    from scipy.ndimage import distance_transform_edt
+
     count, factors = len(basis), scale[:, None, None]
     seen = basis.energies >= min(30, np.median(basis.energies))
     mu = material("water").mu(basis.energies[seen])
     water = np.linalg.lstsq((basis.attenuation[:, seen] / mu).T, np.ones(len(mu)))[0]
-    grain, quiet = float(np.clip(1.25 * pitch, 1, 3)), np.empty_like(images)
-    for at in np.ndindex(images.shape[:-3]):
-        own = variances[at].astype(float)
+    grain, quiet = float(np.clip(1.25 * pitch, 1, 3)), np.zeros_like(images)
+    for at in ((slice(None), *x) for x in np.ndindex(images.shape[1:-2])):
+        blank = np.isnan(images[at][0])
+        if blank.all():
+            continue
+        # Blank pixels borrow their nearest neighbours' values, so that they make no false edge.
+        nearest = distance_transform_edt(blank, return_distances=False, return_indices=True)
+        known, own = images[at][:, *nearest], variances[at][:, *nearest].astype(float)
         covariance = np.einsum("lij,lm->ijlm", own[:count], np.eye(count), order="C")
         for (i, j), of_sum in zip(combinations(range(count), 2), own[count:], strict=True):
             covariance[..., i, j] = covariance[..., j, i] = (of_sum - (own[i] + own[j])) / 2
-        depths = _reduce_slice(images[at] * factors, covariance, water * scale, grain, threads)
-        quiet[at] = depths / factors
+        depths = _reduce_slice(known * factors, covariance, water * scale, grain, threads)
+        quiet[at] = depths / factors * ~blank
     return quiet

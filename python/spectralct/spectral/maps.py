@@ -40,10 +40,15 @@ class Map:
     is_noise: bool = False
 
     def evaluate(self, images: Array) -> Array:
-        """From images [..., material, row, column]."""
-        values = np.einsum("m,...mij->...ij", self.weights, images) + self.offset
+        """From images [material, ..., row, column]."""
+        if images.ndim > 3:  # a slice at a time, since the sums are in float64
+            values = np.empty(images.shape[1:], np.float32)
+            for i in range(len(values)):
+                values[i] = self.evaluate(images[:, i])
+            return values
+        values = np.einsum("m,m...->...", self.weights, images) + self.offset
         if self.electrons is not None and self.anchors is not None:
-            density = np.einsum("m,...mij->...ij", self.electrons, images)
+            density = np.einsum("m,m...->...", self.electrons, images)
             ratio = np.maximum(
                 _through(self.anchors, values / np.maximum(density, THINNEST_MATTER)), 0
             )

@@ -13,7 +13,7 @@ from spectralct.physics.materials import material
 from spectralct.spectral.decomposition import Decomposition, Status, decompose, require_model
 from spectralct.spectral.models import Model
 from spectralct.spectral.rays import has_status
-from spectralct.tomography.geometry import FanBeam, Window, checked_geometry
+from spectralct.tomography.geometry import Geometry, Window, checked_geometry
 from spectralct.tomography.neighbours import spacings, view_order
 
 FARTHEST = (12, 3, 8)  # views, rows and columns that a pool may reach to either side
@@ -22,7 +22,7 @@ STARVED_SHARE = 0.01  # of the rays, from which a scan draws a warning
 _NATIVE_TYPES = [np.dtype(x) for x in ("f4", "f8", "u2", "i8")]
 
 
-def reaches(geometry: FanBeam) -> Array:
+def reaches(geometry: Geometry) -> Array:
     """[pool, axis]: ever larger pools, each grown along the axis where that blurs least."""
     steps = np.array(spacings(geometry))
     found = [np.zeros(3, np.int32)]
@@ -51,7 +51,7 @@ def _typical_object(model: Model) -> tuple[Array, Array]:
 def _solve(
     counts: Array,
     model: Model,
-    geometry: FanBeam,
+    geometry: Geometry,
     inner: Window,
     with_pilots: bool,
     threads: int | None,
@@ -76,7 +76,7 @@ def _solve(
 def estimate_block(
     counts: Array,
     model: Model,
-    geometry: FanBeam,
+    geometry: Geometry,
     inner: Window,
     with_noise: bool,
     threads: int | None,
@@ -106,12 +106,13 @@ def warn_if_starved(share: float, materials: int) -> None:
 
 
 def estimate(
-    counts: ArrayLike, model: Model, geometry: FanBeam, *, threads: int | None = None
+    counts: ArrayLike, model: Model, geometry: Geometry, *, threads: int | None = None
 ) -> Decomposition:
     """Nearly unbiased basis paths, in float32, for a scan's counts [..., view, column, bin].
 
-    It is what `reconstruct` uses. Where counts are plenty it equals `decompose` without the
-    constraint; where they are few it avoids that estimator's bias and its wild rays.
+    A cone beam's are [..., view, row, column, bin]. It is what `reconstruct` uses. Where counts
+    are plenty it equals `decompose` without the constraint; where they are few it avoids that
+    estimator's bias and its wild rays.
     """
     require_model(model)
     shape = checked_geometry(geometry).shape

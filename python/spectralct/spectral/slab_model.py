@@ -25,7 +25,13 @@ MARGINS = (-0.1, 0.05)
 def evaluate_terms(powers: Array, depths: Array) -> Array:
     """[..., term] at depths [..., material]. A row of `powers` ends with the transmission's."""
     variables = np.concatenate([depths, np.exp(-depths.sum(axis=-1, keepdims=True))], axis=-1)
-    return np.prod(variables[..., None, :] ** powers, axis=-1)
+    terms, known = np.ones((len(powers), *depths.shape[:-1])), {}
+    for i, row in enumerate(powers):
+        known[tuple(row.tolist())] = i
+        if row.any():
+            axis = np.flatnonzero(row)[0]
+            np.multiply(terms[known[_lowered(row, axis)]], variables[..., axis], out=terms[i, ...])
+    return np.moveaxis(terms, 0, -1)
 
 
 def derivatives(powers: Array) -> Array:
@@ -57,7 +63,12 @@ def is_complete(powers: Array) -> bool:
 
 
 class SlabModel(Model):
-    """`coefficients` is [column, bin, term]; `air`, if given, rescales each column and bin."""
+    """`coefficients` is [column, bin, term] or [row, column, bin, term].
+
+    `stretch` is each element's path over a slab's thickness. `air`, if given, rescales each bin.
+    """
+
+    _BY_ROW = ("_air", "_coefficients", "_stretch")
 
     def __init__(
         self,
@@ -87,7 +98,8 @@ class SlabModel(Model):
         index = {tuple(row): i for i, row in enumerate(powers.tolist())}
         variables = [0] + [int(np.flatnonzero(row)[0]) for row in powers[1:]]
         parents = [index.get(_lowered(*pair), 0) for pair in zip(powers, variables, strict=True)]
-        falls = -np.einsum("lij,ckj->ckil", derivatives(powers), self._coefficients)
+        # To a polynomial's coefficients, each followed by those of minus its gradient.
+        spread = np.concatenate([np.eye(len(powers))[None], -derivatives(powers)]).T
         deepest = depths.max(axis=0)
         corners = np.array(list(product(MARGINS, repeat=len(deepest)))) * deepest
         widened = (depths[:, None] + corners).reshape(-1, len(deepest))
@@ -96,8 +108,8 @@ class SlabModel(Model):
             self.basis.native(self.scale),
             parents,
             variables,
-            table=np.concatenate([self._coefficients[..., None], falls], axis=-1),
-            air=self._air,
+            table=np.tensordot(self._coefficients, spread, 1),
+            air=self._air.reshape(-1, self.bins),
             lower=widened.min(axis=0),
             upper=widened.max(axis=0) * self._stretch.max(),
             range=faces,

@@ -6,9 +6,8 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import InputError, warn
-from spectralct.tomography.geometry import FanBeam
+from spectralct.tomography.geometry import TURN, Geometry, ParallelBeam
 
-TURN = 2 * np.pi
 SAME_ANGLE = 1e-5
 # From this offset in columns, the lines that only one side of the detector sees are weighted up.
 WIDE_OFFSET = 4
@@ -24,6 +23,13 @@ class Coverage:
     @property
     def short(self) -> bool:
         return self.arc < TURN
+
+    def facts(self) -> dict[str, str]:
+        """For a report."""
+        repeats = len(self.positions) - len(np.unique(self.positions))
+        arc = f"{np.degrees(self.arc):.1f}°" + ", with Parker's weights" * self.short
+        averaged = {"repeated views": f"{repeats}, averaged with their twins"} if repeats else {}
+        return {"arc": arc, **averaged}
 
 
 def coverage(angles: Array) -> Coverage:
@@ -51,13 +57,17 @@ def coverage(angles: Array) -> Coverage:
     )
 
 
-def checked_coverage(geometry: FanBeam) -> Coverage:
+def checked_coverage(geometry: Geometry) -> Coverage:
     """The coverage of a scan that FBP can reconstruct."""
     views = coverage(geometry.angles)
+    # Opposite parallel views are the same, so a gap no wider than the others closes half a turn.
+    nearly_half = isinstance(geometry, ParallelBeam) and views.arc < np.pi
+    if nearly_half and not (folded := coverage(2 * geometry.angles)).short:
+        return Coverage(folded.shares / 2, folded.positions / 2, np.pi, folded.widest_gap / 2)
     needed = np.pi + np.ptp(geometry.fan_angles)
     message = (
         f"the views cover {np.degrees(views.arc):.1f}°, but FBP needs "
-        f"{np.degrees(needed):.1f}° (half a turn and the fan)"
+        f"{np.degrees(needed):.1f}° (half a turn{' and the fan' * bool(needed > np.pi)})"
     )
     if views.arc < np.pi - SAME_ANGLE:
         raise InputError(f"{message}: check the angles and their unit")
@@ -68,12 +78,26 @@ def checked_coverage(geometry: FanBeam) -> Coverage:
     return views
 
 
-def full_turn_weights(geometry: FanBeam) -> Array:
-    """[column]: a half where a turn measures a line twice, and one where it does so once."""
+def full_turn_weights(geometry: Geometry, positions: Array) -> Array:
+    """A half where a turn measures a line twice, and one where it does so once.
+
+    `positions` are places on the detector.
+    """
     if abs(geometry.offset) < WIDE_OFFSET:
-        return np.full(geometry.columns, 0.5)
-    position = np.arange(geometry.columns) - (geometry.columns - 1) / 2 + geometry.offset
+        return np.full(positions.shape, 0.5)
+    position = positions / geometry.pitch
     overlap = max(geometry.columns / 2 - abs(geometry.offset), 0.5)
     blend = min(overlap, max(2 * abs(geometry.offset), 32))
     rise = np.sin(np.pi / 2 * np.clip((np.abs(position) - overlap) / blend + 1, 0, 1)) ** 2
     return (1 + np.sign(position * geometry.offset) * rise) / 2
+
+
+def padding(geometry: Geometry) -> tuple[int, int]:
+    """The columns to add before and after a strongly offset detector, to fill its whole field."""
+    missing = int(np.ceil(2 * abs(geometry.offset))) * (abs(geometry.offset) >= WIDE_OFFSET)
+    return (missing, 0) if geometry.offset > 0 else (0, missing)
+
+
+def near_radius(geometry: Geometry) -> float:
+    """Of the field that both sides of the detector see."""
+    return float(geometry.from_axis((geometry.columns / 2 - abs(geometry.offset)) * geometry.pitch))

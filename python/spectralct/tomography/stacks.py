@@ -1,21 +1,19 @@
-"""Feeding stacks of any dtype and stride to kernels that take contiguous floats."""
-
-from collections.abc import Callable
+"""Checking stacks of images and projections, of any dtype and stride."""
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from spectralct._checks import Array, real_array, require_finite
 from spectralct._errors import InputError
-from spectralct.tomography.geometry import FanBeam, Grid
+from spectralct.tomography.geometry import ConeBeam, Geometry
+from spectralct.tomography.grid import Grid
 
 
-def _stack(values: ArrayLike, name: str, axes: str, shape: tuple[int, int]) -> Array:
-    array = real_array(values, name)
-    if array.shape[-2:] != shape:
-        hint = "; its last two axes are swapped" if array.shape[-2:] == shape[::-1] else ""
+def _stack(array: Array, name: str, axes: str, shape: tuple[int, ...]) -> Array:
+    if array.shape[-len(shape) :] != shape:
+        hint = "; its last two axes are swapped" * (array.shape[-2:] == shape[:-3:-1] != shape[-2:])
         raise InputError(
-            f"{name} must have shape [..., {axes}] = (..., {shape[0]}, {shape[1]}), "
+            f"{name} must have shape [..., {axes}] = (..., {', '.join(map(str, shape))}), "
             f"not {array.shape}{hint}"
         )
     require_finite(array, name)
@@ -23,15 +21,18 @@ def _stack(values: ArrayLike, name: str, axes: str, shape: tuple[int, int]) -> A
 
 
 def image_stack(values: ArrayLike, grid: Grid) -> Array:
-    return _stack(values, "the image", "row, column", (grid.size, grid.size))
+    name, axes = (
+        ("image", "row, column") if grid.slices is None else ("volume", "slice, row, column")
+    )
+    return _stack(real_array(values, f"the {name}"), f"the {name}", axes, grid.shape)
 
 
-def sinogram_stack(values: ArrayLike, geometry: FanBeam) -> Array:
-    return _stack(values, "the sinogram", "view, column", (geometry.views, geometry.columns))
-
-
-def apply(kernel: Callable[[Array], Array], stack: Array, dtype: DTypeLike) -> Array:
-    """kernel([slice, :, :]) over the leading axes."""
-    slices = np.require(stack, dtype, ["C", "A"]).reshape(-1, *stack.shape[-2:])
-    result = kernel(slices)
-    return result.reshape(*stack.shape[:-2], *result.shape[-2:])
+def projection_stack(values: ArrayLike, geometry: Geometry, grid: Grid) -> Array:
+    """[..., view, row, column] of a cone beam, and otherwise [..., slice, view, column]."""
+    array = real_array(values, "the sinogram")
+    if isinstance(geometry, ConeBeam) or grid.slices is None:
+        return _stack(array, "the sinogram", geometry.axes, geometry.shape)
+    shape = (geometry.views, grid.slices, geometry.columns)
+    if array.shape[-3:] == (grid.slices, *geometry.shape) != shape:
+        array = np.swapaxes(array, -3, -2)
+    return np.swapaxes(_stack(array, "the sinogram", ConeBeam.axes, shape), -3, -2)

@@ -1,0 +1,78 @@
+"""Feldkamp, Davis and Kress's reconstruction from a circle."""
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct.tomography import coverage
+from spectralct.tomography.conical import Conical, Sampling
+from spectralct.tomography.geometry import ConeBeam, axis_pitch, evenly
+from spectralct.tomography.grid import Grid
+from spectralct.tomography.pieces import PIECE_BYTES, Piece
+
+
+class Circle(Conical):
+    def __init__(self, geometry: ConeBeam) -> None:
+        super().__init__(geometry)
+        self._views = coverage.checked_coverage(geometry)
+        short = self._views.short
+        self.radius = coverage.near_radius(geometry) if short else geometry.field_of_view / 2
+
+    def _seen(self, radii: Array) -> tuple[Array, Array]:
+        """The heights between which every view sees the points at these distances from the axis."""
+        geometry, source = self.geometry, self.geometry.source_to_isocenter
+        lost = geometry.position(np.arcsin(radii / source)) * abs(np.tan(geometry.roll))
+        scales = np.array([source - radii, source + radii]) / geometry.source_to_detector
+        low = ((self._level(-0.5) + lost) * scales).max(axis=0) + geometry.heights.max()
+        high = ((self._level(geometry.rows - 0.5) - lost) * scales).min(axis=0)
+        return low, high + geometry.heights.min()
+
+    def covered_heights(self) -> tuple[float, float]:
+        low, high = self._seen(np.zeros(()))
+        return float(low), float(high)
+
+    def _pieces_of(self, slab: Grid, slices: slice, channels: int) -> list[Piece]:
+        geometry, reach = self.geometry, min(slab.radii().max(), self.radius)
+        above = slab.heights[[0, -1]] - [geometry.heights.max(), geometry.heights.min()]
+        levels = np.outer(
+            above,
+            geometry.source_to_detector / (geometry.source_to_isocenter + np.r_[-reach, reach]),
+        )
+        first = int(np.clip(np.floor(self._row_at(levels.min())) - 1, -1, geometry.rows - 1))
+        end = int(np.clip(np.ceil(self._row_at(levels.max())) + 2, first + 2, geometry.rows + 1))
+        source = self._source_rows(rows := slice(first, end))
+        each = 4 * channels * (source.stop - source.start) * geometry.columns
+        return [
+            self._piece(slices, x, x, rows) for x in evenly(geometry.views, PIECE_BYTES // each)
+        ]
+
+    def _sampling(self, slab: Grid, piece: Piece, filter: str, variance: bool) -> Sampling:
+        geometry, views, rows = self.geometry, piece.filtered.views, piece.filtered.rows
+        levels = self._level(np.arange(rows.start, rows.stop))[:, None]
+        across = geometry.positions / self._cos - levels * np.tan(geometry.roll)
+        weights = np.cos(geometry.fan_angle(across)) * np.cos(geometry.cone_angles(across, levels))
+        filtering: dict[str, object] = {"view_weights": self._views.shares[views]}
+        if short := self._views.short:
+            filtering |= {
+                "arc": self._views.arc,
+                "arc_positions": self._views.positions[views],
+                "fan_angles": geometry.fan_angle(geometry.positions / self._cos),
+            }
+        else:
+            weights *= coverage.full_turn_weights(geometry, across)
+        radii, spacing = slab.radii(), axis_pitch(geometry) / self._cos
+        low, high = self._seen(np.minimum(radii, self.radius))
+        first = np.searchsorted(slab.heights, low)
+        end = np.where(radii > self.radius, 0, np.searchsorted(slab.heights, high, "right"))
+        return Sampling(
+            weights,
+            padding=(0, 0) if short else coverage.padding(geometry),
+            spacing=spacing,
+            arc_step=spacing / geometry.source_to_isocenter * (geometry.detector == "curved"),
+            centre=(geometry.columns - 1) / 2 - geometry.offset,
+            filtering=filtering,
+            orbit={"angles": geometry.angles[views], "heights": geometry.heights[views]},
+            ranges=np.dstack([first, end]),
+        )
+
+    def facts(self) -> dict[str, str]:
+        return {"method": "FDK", **self._views.facts()}
