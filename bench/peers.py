@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+import spectralct as sct
 from spectralct._checks import Array
 from spectralct.evaluation.study import GEOMETRY, GRID
 from workloads import Counts
@@ -75,47 +77,67 @@ def numpy_decomposition(work: Counts, threads: int) -> Kernel:
     return run
 
 
-class Rtk:
-    """RTK is three-dimensional, and interpolates: a slice or a row must be given twice."""
+class RtkCone:
+    """Our x, y and z are RTK's x, -z and y."""
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, geometry: sct.ConeBeam, grid: sct.Grid, threads: int) -> None:
         import itk
 
         self._itk, self._rtk, self._image = itk, itk.RTK, itk.Image[itk.F, 3]
+        self._geometry, self._grid = geometry, grid
         itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
         self._orbit = itk.RTK.ThreeDCircularProjectionGeometry.New()
-        distances = GEOMETRY.source_to_isocenter, GEOMETRY.source_to_detector
-        for angle in np.degrees(GEOMETRY.angles).tolist():
-            self._orbit.AddProjection(*distances, angle)
+        distances = geometry.source_to_isocenter, geometry.source_to_detector
+        offsets = geometry.offset * geometry.pitch, geometry.row_offset * geometry.row_pitch
+        for angle in np.degrees(geometry.angles).tolist():
+            self._orbit.AddProjection(
+                *distances, angle, *offsets, 0, float(np.degrees(geometry.roll))
+            )
+        self._fdk = self._rtk.FDKConeBeamReconstructionFilter[self._image]
+        self._joseph = self._rtk.JosephForwardProjectionImageFilter[self._image, self._image]
 
-    def _wrap(self, plane: Array, layers: int, spacing: list[float]) -> Any:
-        block = np.stack([plane.astype(np.float32)] * layers, axis=1)
-        image = self._itk.image_from_array(block)
+    def _wrap(self, block: Array, spacing: list[float]) -> Any:
+        image = self._itk.image_from_array(np.ascontiguousarray(block, np.float32))
         image.SetSpacing(spacing)
         image.SetOrigin(((1 - np.array(block.shape[::-1])) / 2 * spacing).tolist())
         return image
 
-    def _run(self, template: Any, target: Any, source: Any) -> Array:
+    def _run(self, template: Any, projections: Array, volume: Array, forward: bool) -> Array:
+        geometry, grid = self._geometry, self._grid
+        inputs = [
+            self._wrap(projections, [geometry.pitch, geometry.row_pitch, 1]),
+            self._wrap(volume.swapaxes(0, 1), [grid.pixel, grid.spacing, grid.pixel]),
+        ]
         algorithm = template.New(Geometry=self._orbit)
-        for port, image in enumerate((target, source)):
+        for port, image in enumerate(inputs if forward else inputs[::-1]):
             algorithm.SetInput(port, image)
         algorithm.Update()
-        return self._itk.array_from_image(algorithm.GetOutput())[:, 0]
+        return self._itk.array_from_image(algorithm.GetOutput())
+
+    def project(self, volume: Array) -> Array:
+        return self._run(self._joseph, np.zeros(self._geometry.shape, np.float32), volume, True)
+
+    def fbp(self, projections: Array) -> Array:
+        empty = np.zeros(self._grid.shape, np.float32)
+        return self._run(self._fdk, projections, empty, False).swapaxes(0, 1)
+
+
+class Rtk:
+    """The fan beam. RTK interpolates, so a slice or a row must be given twice."""
+
+    def __init__(self, threads: int) -> None:
+        self._forward = RtkCone(
+            sct.ConeBeam(**vars(GEOMETRY), rows=1), replace(GRID, slices=2), threads
+        )
+        self._back = RtkCone(
+            sct.ConeBeam(**vars(GEOMETRY), rows=2), replace(GRID, slices=1), threads
+        )
 
     def project(self, image: Array) -> Array:
-        blank = np.zeros((GEOMETRY.views, GEOMETRY.columns))
-        return self._run(
-            self._rtk.JosephForwardProjectionImageFilter[self._image, self._image],
-            self._wrap(blank, 1, [GEOMETRY.pitch, GEOMETRY.pitch, 1]),
-            self._wrap(image, 2, [GRID.pixel] * 3),
-        )
+        return self._forward.project(np.array([image] * 2))[:, 0]
 
     def fbp(self, sinogram: Array) -> Array:
-        return self._run(
-            self._rtk.FDKConeBeamReconstructionFilter[self._image],
-            self._wrap(np.zeros((GRID.size, GRID.size)), 1, [GRID.pixel] * 3),
-            self._wrap(sinogram, 2, [GEOMETRY.pitch, GEOMETRY.pitch, 1]),
-        )
+        return self._back.fbp(np.stack([sinogram] * 2, axis=1))[0]
 
 
 def astra_adjoint() -> Kernel:

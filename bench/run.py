@@ -1,6 +1,7 @@
 """Time spectralct beside its peers, and print Markdown tables.
 
-python bench/run.py [peers] [doses] [scaling] [stages] [volumes] [--threads N] [--rounds N]
+python bench/run.py [peers] [doses] [scaling] [stages] [volumes] [cone] [cone-sizes]
+                    [--threads N] [--rounds N]
 """
 
 import argparse
@@ -12,6 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+import cone
 import doses
 import peers
 import scaling
@@ -103,7 +105,7 @@ class Comparison:
 
 
 def main() -> None:
-    parts = ["peers", "doses", "scaling", "stages", "volumes"]
+    parts = ["peers", "doses", "scaling", "stages", "volumes", "cone", "cone-sizes"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--threads", type=int, default=2)
@@ -123,6 +125,12 @@ def main() -> None:
         stages.run(options.threads, options.rounds)
     if "volumes" in chosen:
         scaling.volumes(options.threads)
+    if "cone" in chosen:
+        cone.beside_rtk(options.threads, options.rounds)
+        cone.awkward_cases(options.threads, min(options.rounds, 3))
+    if "cone-sizes" in chosen:
+        cone.sizes(options.threads)
+        cone.slabs()
 
 
 if __name__ == "__main__":

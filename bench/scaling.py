@@ -70,9 +70,7 @@ def _slab_model(work: workloads.Counts) -> Any:
     )
     paths = slabs[:, None] / np.cos(GEOMETRY.fan_angles)[:, None]
     counts: Array = sct.CountingModel(work.energies, work.weights, materials).expected(paths)
-    return fit_slabs(lambda _: counts, [0], 0, materials, slabs, GEOMETRY.fan_angles, 2e4)[
-        0
-    ].model()
+    return fit_slabs(lambda _: counts, 1, 0, materials, slabs, GEOMETRY, 2e4)[0].model()
 
 
 def kernels(threads: int, rounds: int) -> None:

@@ -1,6 +1,8 @@
 """Timing calls side by side."""
 
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +23,18 @@ def alternate(calls: Sequence[Callable[[], Any]], rounds: int) -> tuple[list[flo
             call()
             times.append(time.perf_counter() - start)
     return [statistics.median(times) for times in seconds], results
+
+
+def peak_of_command(command: Sequence[str]) -> float:
+    """Runs it, and gives its largest resident memory in MB. Needs Linux."""
+    # A child starts with its parent's peak, so a small process stands between.
+    code = (
+        "import resource, subprocess, sys;"
+        "subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    done = subprocess.run([sys.executable, "-c", code, *command], check=True, capture_output=True)
+    return int(done.stdout) * 1024 / 1e6
 
 
 def print_row(*cells: object) -> None:

@@ -8,7 +8,8 @@ from numpy.polynomial import polynomial
 from spectralct._checks import Array, assign, frozen_floats, positive
 from spectralct._errors import InputError
 from spectralct.tomography.fbp import fbp
-from spectralct.tomography.geometry import FanBeam, Grid
+from spectralct.tomography.geometry import Geometry
+from spectralct.tomography.grid import Grid
 
 POWERS = 6
 EDGE_PIXELS = 4  # left out on both sides of the phantom's edge
@@ -40,14 +41,18 @@ class CuppingCalibration:
         return polynomial.polyval(inside, self.coefficients) + slope * (scaled - inside)
 
 
-def power_images(
-    line_integrals: Array, geometry: FanBeam, grid: Grid, filter: str, threads: int | None = None
-) -> tuple[Array, float]:
-    """The images [power, row, column] of the powers of line integral / largest, and the largest."""
-    largest = float(line_integrals.max())
+def scaled_powers(line_integrals: Array, largest: float) -> Array:
+    """[power, ...] of line integral / largest."""
     if largest <= 0:
         raise InputError("the calibration scan shows no phantom: no line integral is above zero")
-    powers = (line_integrals / largest) ** np.arange(POWERS)[:, None, None]
+    return np.array([(line_integrals / largest) ** i for i in range(POWERS)], np.float32)
+
+
+def power_images(
+    line_integrals: Array, geometry: Geometry, grid: Grid, filter: str, threads: int | None = None
+) -> tuple[Array, float]:
+    """The images [power, row, column] of the powers of line integral / largest, and the largest."""
+    powers = scaled_powers(line_integrals, largest := float(line_integrals.max()))
     return fbp(powers, geometry, grid, filter, threads=threads), largest
 
 

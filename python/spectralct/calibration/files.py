@@ -1,6 +1,5 @@
 """Calibration files: HDF5, with the attributes `kind` and `version`."""
 
-import io
 import json
 import os
 from dataclasses import asdict, fields
@@ -21,18 +20,16 @@ Calibration = CuppingCalibration | SlabCalibration
 _KINDS: dict[str, type[Calibration]] = {"cupping": CuppingCalibration, "slabs": SlabCalibration}
 
 
-def calibration_bytes(calibration: Calibration) -> bytes:
+def write_calibration(path: Path, calibration: Calibration) -> None:
     """Each field is a dataset, but for the materials, which are an attribute in JSON."""
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w") as file:
+    with path.open("w+b") as stream, h5py.File(stream, "w") as file:  # a full disk is an OSError
         kind = next(name for name, cls in _KINDS.items() if isinstance(calibration, cls))
         file.attrs.update(kind=kind, version=VERSION, software=f"spectralct {__version__}")
-        for name, value in asdict(calibration).items():
+        for name, value in vars(calibration).items():
             if name == "materials":
-                file.attrs[name] = json.dumps(value)
-            else:
+                file.attrs[name] = json.dumps([asdict(x) for x in value])
+            elif value is not None:
                 file.create_dataset(name, data=value, fletcher32=bool(getattr(value, "ndim", 0)))
-    return buffer.getvalue()
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
@@ -50,11 +47,16 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
                 raise InputError(
                     f"it has version {version}, but this release reads version {VERSION}"
                 )
-            names = [field.name for field in fields(kind) if field.name != "materials"]
+            names = [
+                x.name
+                for x in fields(kind)
+                if x.name != "materials" and (x.default is not None or x.name in file)
+            ]
             if any(file[name].nbytes > 10 * size for name in names):
                 raise InputError("it is damaged: its arrays are larger than the file")
             values = {name: file[name][()] for name in names}
             if kind is SlabCalibration:
+                values["coefficients"].flags.writeable = False  # a panel's are too large to copy
                 values["materials"] = tuple(
                     Material(**x) for x in json.loads(file.attrs["materials"])
                 )

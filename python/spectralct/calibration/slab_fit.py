@@ -1,6 +1,6 @@
 """Fitting the slab polynomial, choosing its terms, and judging the fit."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -16,6 +16,7 @@ from spectralct.physics.materials import Material
 from spectralct.physics.tube import preset_spectrum
 from spectralct.spectral.basis import separation
 from spectralct.spectral.slab_model import derivatives, evaluate_terms
+from spectralct.tomography.geometry import ConeBeam, Geometry
 
 # The candidates: the degree in the depths of the terms with 0, 1 and 2 powers of the transmission.
 DEGREES = [(2,), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2), (4, 1), (4, 2, 0), (5, 2, 0), (5, 3, 1)]
@@ -24,6 +25,7 @@ BEST_ACCURACY = 1e-4
 # The least `separation` for two and for three materials: in the tables, and in the measured bins.
 LEAST_TABULATED = {2: 0.03, 3: 0.005}
 LEAST_MEASURED = {2: 0.005, 3: 0.001}
+JUDGED_ELEMENTS = 10_000  # the left-out errors of a larger detector are from a sample of its rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +55,15 @@ def _powers(degrees: tuple[int, ...], levels: list[int]) -> Array:
     return np.array(rows)
 
 
+def _weighted(counts: Array, readings: float) -> tuple[Array, Array]:
+    """Each reading's weight, and its logarithm times that."""
+    weights = 1 / np.sqrt(1 / np.maximum(counts * readings, 1e-9) + BEST_ACCURACY**2)
+    return weights, weights * np.log(counts + 0.5 / readings)  # the half count removes its bias
+
+
 def _fit(powers: Array, depths: Array, counts: Array, readings: float) -> _Fit:
     """From depths [column, slab, material] and counts [column, bin, slab]."""
-    counted = np.maximum(counts * readings, 1e-9)
-    weights = 1 / np.sqrt(1 / counted + BEST_ACCURACY**2)
-    # The half count removes the logarithm's bias.
-    target = weights * np.log(counts + 0.5 / readings)
+    weights, target = _weighted(counts, readings)
     design = weights[..., None] * evaluate_terms(powers, depths)[:, None]
     lengths = np.linalg.norm(design, axis=-2, keepdims=True)
     left, values, right = np.linalg.svd(design / lengths, full_matrices=False)
@@ -73,6 +78,26 @@ def _fit(powers: Array, depths: Array, counts: Array, readings: float) -> _Fit:
     return _Fit(
         coefficients / lengths[..., 0, :], misfit, np.where(freedom > 1e-9, left_out, np.inf)
     )
+
+
+def _fit_quickly(powers: Array, depths: Array, counts: Array, readings: float) -> _Fit:
+    """As `_fit`, without the left-out errors. It solves the normal equations of terms that are
+    orthogonal for a typical column, and so nearly for all."""
+    weights, target = _weighted(counts, readings)
+    terms = evaluate_terms(powers, depths)
+    typical = np.median(weights, axis=0)[..., None] * terms[len(terms) // 2]
+    lengths = np.linalg.norm(typical, axis=-2, keepdims=True)
+    _, values, right = np.linalg.svd(typical / lengths, full_matrices=False)
+    change = (right / values[..., None] / lengths).swapaxes(-1, -2)  # [bin, term, new term]
+    coefficients, squares = np.empty((*counts.shape[:2], len(powers))), np.zeros(len(counts))
+    for k, own in enumerate(change):
+        design = (terms @ own) * weights[:, k, :, None]
+        across = design.swapaxes(1, 2)
+        solved = np.linalg.solve(across @ design, across @ target[:, k, :, None])
+        coefficients[:, k] = solved[..., 0] @ own.T
+        squares += ((target[:, k] - (design @ solved)[..., 0]) ** 2).sum(axis=1)
+    freedom = counts.shape[1] * (counts.shape[2] - len(powers))
+    return _Fit(coefficients, np.sqrt(squares / freedom), np.zeros((len(counts), 0, 0)))
 
 
 def _require_good_design(materials: tuple[Material, ...], thicknesses: Array) -> list[int]:
@@ -121,12 +146,10 @@ class _Fitter:
         self,
         materials: tuple[Material, ...],
         thicknesses: Array,
-        fan_angles: Array,
         readings: float,
     ) -> None:
         self.levels = _require_good_design(materials, thicknesses)
         self.materials, self.thicknesses, self.readings = materials, thicknesses, readings
-        self.paths = thicknesses / np.cos(fan_angles)[:, None, None]  # [column, slab, material]
 
     def good_columns(self, counts: Array) -> Array:
         good = np.flatnonzero(_responsive(counts, self.thicknesses))
@@ -137,11 +160,11 @@ class _Fitter:
             )
         return good
 
-    def choose_terms(self, counts: Array) -> tuple[Array, Array]:
+    def choose_terms(self, counts: Array, stretch: Array) -> tuple[Array, Array]:
         """The scale, and the fewest terms that predict left-out slabs nearly as well as any."""
         good = self.good_columns(counts)
         sample = good[:: max(len(good) // 24, 1)]
-        counts, paths = counts[sample], self.paths[sample]
+        counts, paths = counts[sample], self.thicknesses * stretch[sample, None, None]
         logs = np.log(counts + 0.5 / self.readings).mean(axis=0)
         line = np.column_stack([paths.mean(axis=0), np.ones(len(self.thicknesses))])
         slopes = -np.linalg.lstsq(line, logs.T)[0][:-1].T  # [bin, material]
@@ -178,20 +201,30 @@ class _Fitter:
         adequate = [candidates[i] for i, score in scores.items() if score <= 1.2 * best]
         return scale, min(adequate, key=len)
 
-    def fit_row(self, counts: Array, scale: Array, powers: Array) -> tuple[_Fit, Array, Array]:
-        """The fit, the mask of bad columns, and left-out errors [slab, column, material] in mm."""
-        good = self.good_columns(counts)
-        first = _fit(powers, self.paths[good] * scale, counts[good], self.readings)
+    def fit_row(
+        self, counts: Array, stretch: Array, scale: Array, powers: Array, judged: bool
+    ) -> tuple[_Fit, Array, Array | None]:
+        """The fit, the mask of bad columns, and if `judged` the left-out errors in mm.
+
+        Those are [slab, column, material].
+        """
+        good, depths = self.good_columns(counts), self.thicknesses * stretch[:, None, None] * scale
+        first = (_fit if judged else _fit_quickly)(
+            powers, depths[good], counts[good], self.readings
+        )
         sound = first.misfit <= 5 * np.maximum(median_filter(first.misfit, 31, mode="mirror"), 1)
         columns = np.arange(len(counts))
-        nearest = np.flatnonzero(sound)[np.abs(columns[:, None] - good[sound]).argmin(axis=1)]
+        halfway = (good[sound][1:] + good[sound][:-1]) / 2
+        nearest = np.flatnonzero(sound)[np.searchsorted(halfway, columns)]
         source = good[nearest]
         misfit = np.full(len(counts), np.nan)
         misfit[good] = first.misfit
         fit = _Fit(first.coefficients[nearest], misfit, first.left_out[nearest])
+        if not judged:
+            return fit, source != columns, None
 
         # One scoring step carries the errors in the log counts over to the paths.
-        terms = evaluate_terms(powers, self.paths[source] * scale)
+        terms = evaluate_terms(powers, depths[source])
         gradients = np.einsum("lij,ckj->ckil", derivatives(powers), fit.coefficients)
         slopes = np.einsum("csi,ckil->cskl", terms, gradients) * scale
         roots = np.sqrt(counts[source]).swapaxes(1, 2)
@@ -202,40 +235,53 @@ class _Fitter:
 
 def fit_slabs(
     read_row: Callable[[int], Array],
-    rows: Iterable[int],
+    rows: int,
     middle: int,
     materials: tuple[Material, ...],
     thicknesses: Array,
-    fan_angles: Array,
+    geometry: Geometry,
     readings: float,
+    begin: Callable[[str], None] = lambda _: None,
 ) -> tuple[SlabCalibration, Diagnostics]:
     """`read_row` gives a detector row's counts [slab, column, bin]; `middle` chooses the terms."""
-    fitter = _Fitter(materials, thicknesses, fan_angles, readings)
-    scale, powers = fitter.choose_terms(np.moveaxis(read_row(middle), 0, -1))
+    cone = geometry.stretches() if isinstance(geometry, ConeBeam) else None
+    stretch = np.broadcast_to(
+        1 / np.cos(geometry.fan_angles) if cone is None else cone, (rows, geometry.columns)
+    )
+    fitter, shown = _Fitter(materials, thicknesses, readings), read_row(middle)
+    scale, powers = fitter.choose_terms(np.moveaxis(shown, 0, -1), stretch[middle])
     reference = preset_spectrum()
     relative = np.array([mean_attenuation(x, reference) for x in materials])
     to_water = relative / mean_attenuation("water", reference)
-    coefficients, bad, squares = [], [], np.zeros((len(thicknesses), len(materials) + 1))
-    for row in rows:
-        counts = read_row(row)
-        fit, failed, errors = fitter.fit_row(np.moveaxis(counts, 0, -1), scale, powers)
-        coefficients.append(fit.coefficients)
-        bad.append(failed)
-        squares += (np.dstack([errors, errors @ to_water])[:, ~failed] ** 2).sum(axis=1)
-        if row == middle:
-            diagnostics = Diagnostics(fit.misfit, errors, counts)
-    rms = np.sqrt(squares / np.logical_not(bad).sum())
+    coefficients = np.empty((*stretch.shape, shown.shape[-1], len(powers)))
+    bad, step = np.empty(stretch.shape, bool), -(-stretch.size // JUDGED_ELEMENTS)
+    squares, judged = np.zeros((len(thicknesses), len(materials) + 1)), 0
+    for row in range(rows):
+        begin(f"detector row {row + 1} of {rows}")
+        counts = np.moveaxis(read_row(row), 0, -1)
+        fit, bad[row], errors = fitter.fit_row(
+            counts, stretch[row], scale, powers, (row - middle) % step == 0
+        )
+        coefficients[row] = fit.coefficients
+        if errors is not None:
+            squares += (np.dstack([errors, errors @ to_water])[:, ~bad[row]] ** 2).sum(axis=1)
+            judged += int(np.count_nonzero(~bad[row]))
+            if row == middle:
+                diagnostics = Diagnostics(fit.misfit, errors, shown)
+    coefficients.flags.writeable = False  # so that it is not copied
+    rms = np.sqrt(squares / judged)
     total = thicknesses.sum(axis=1)
     calibration = SlabCalibration(
         materials=materials,
         thicknesses=thicknesses,
-        fan_angles=fan_angles,
+        fan_angles=geometry.fan_angles,
         scale=scale,
         powers=powers,
-        coefficients=np.array(coefficients),
-        bad=np.array(bad),
+        coefficients=coefficients,
+        bad=bad,
         readings=readings,
         error_mm=rms[:, :-1],
         error_hu=1000 * rms[:, -1] / np.where(total > 0, total, np.nan),
+        stretch=cone,
     )
     return calibration, diagnostics

@@ -9,7 +9,7 @@ from spectralct._checks import Array, assign, frozen_floats, whole_number
 from spectralct._errors import InputError
 from spectralct.physics.materials import Material
 from spectralct.spectral.slab_model import SlabModel, evaluate_terms, is_complete
-from spectralct.tomography.geometry import FanBeam
+from spectralct.tomography.geometry import ConeBeam, Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,8 @@ class SlabCalibration:
     """[slab, material]: RMS over the good elements of the path's error, with that slab left out."""
     error_hu: Array
     """[slab]: the same for the CT number averaged along the ray; NaN where there is no slab."""
+    stretch: Array | None = None
+    """[row, column], for a cone beam: each ray's path through a slab, over its thickness."""
 
     def __post_init__(self) -> None:
         names = ("thicknesses", "fan_angles", "scale", "powers", "coefficients")
@@ -48,6 +50,7 @@ class SlabCalibration:
             and self.fan_angles.shape == self.coefficients.shape[1:2]
             and self.thicknesses.shape[1:] == self.scale.shape == (count,)
             and self.powers.shape == (terms, count + 1)
+            and (self.stretch is None or np.shape(self.stretch) == self.bad.shape)
         )
         if not (fits and is_complete(self.powers) and (self.scale > 0).all()):
             raise InputError("the slab calibration's arrays do not fit together")
@@ -56,21 +59,25 @@ class SlabCalibration:
 
     def model(self, row: int = 0, air: Array | None = None) -> SlabModel:
         """The forward model of a detector row. A fresh air scan [column, bin] corrects drift."""
-        coefficients = self.coefficients[whole_number(row, "row", 0, len(self.coefficients) - 1)]
+        row = whole_number(row, "row", 0, len(self.coefficients) - 1)
         if air is not None:
-            air = frozen_floats(air, "air")
-            if air.shape != coefficients.shape[:2] or air.min() <= 0:
-                raise InputError(
-                    f"air must be positive, with shape [column, bin] = {coefficients.shape[:2]}"
-                )
-        stretch = 1 / np.cos(self.fan_angles)
-        return SlabModel(
-            self.materials, self.scale, self.powers, coefficients, self.thicknesses, stretch, air
-        )
+            air, shape = frozen_floats(air, "air"), self.coefficients.shape[1:3]
+            if air.shape != shape or air.min() <= 0:
+                raise InputError(f"air must be positive, with shape [column, bin] = {shape}")
+        return self.model_of(row, air)
+
+    def stretches(self, rows: int | slice) -> Array:
+        plain = np.broadcast_to(1 / np.cos(self.fan_angles), self.bad.shape)
+        return (plain if self.stretch is None else self.stretch)[rows]
+
+    def model_of(self, rows: int | slice, air: Array | None) -> SlabModel:
+        """Of a row, or of a band of them."""
+        own = (self.coefficients[rows], self.thicknesses, self.stretches(rows), air)
+        return SlabModel(self.materials, self.scale, self.powers, *own)
 
 
 def require_same_layout(
-    calibration: SlabCalibration, geometry: FanBeam, rows: int, bins: int
+    calibration: SlabCalibration, geometry: Geometry, rows: int, bins: int
 ) -> None:
     own_rows, own_columns, own_bins, _ = calibration.coefficients.shape
     for what, own, other in (
@@ -89,6 +96,13 @@ def require_same_layout(
             "the calibration is for another detector: its columns lie at other angles "
             "(compare pitch, detector, offset and source_to_detector)"
         )
+    if isinstance(geometry, ConeBeam) and own_rows > 1:
+        shift = np.log(calibration.stretches(slice(None)) / geometry.stretches()).mean(axis=1)
+        if np.abs(shift).max() > 1e-3:
+            raise InputError(
+                "the calibration's rows lie at other angles than the scan's: describe the slabs "
+                'with beam = "cone", and the same row_pitch and row_offset'
+            )
 
 
 def require_same_elements(calibration: SlabCalibration, row: int, means: Array) -> None:

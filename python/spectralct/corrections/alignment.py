@@ -1,16 +1,17 @@
-"""Finding the axis of rotation from the scan itself."""
+"""Finding the axis of rotation, and the detector's roll, from the scan itself."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import InputError
-from spectralct.tomography.coverage import TURN, coverage
-from spectralct.tomography.geometry import FanBeam
+from spectralct.tomography.coverage import coverage
+from spectralct.tomography.geometry import TURN, ConeBeam, Geometry, evenly
 
 
-def estimate_offset(sinogram: Array, geometry: FanBeam) -> float:
+def estimate_offset(sinogram: Array, geometry: Geometry) -> float:
     """The offset, in columns, at which rays agree best with their opposites."""
     from scipy.ndimage import gaussian_filter1d, map_coordinates
 
@@ -46,3 +47,87 @@ def estimate_offset(sinogram: Array, geometry: FanBeam) -> float:
             "the offset cannot be estimated: no opposite rays agree. Give it as a number"
         )
     return round(best, 2)
+
+
+def middle_turn(geometry: ConeBeam) -> slice:
+    """The views of one turn, or all if there is no more."""
+    angles = np.unwrap(geometry.angles)
+    if np.ptp(angles) < 1.05 * TURN or np.ptp(np.sign(np.diff(angles))) > 1:
+        return slice(0, geometry.views)
+    views = np.flatnonzero(np.abs(angles - np.median(angles)) < TURN / 2)
+    return slice(int(views[0]), int(views[-1]) + 1)
+
+
+def estimate_alignment(
+    read: Callable[[slice], Array], geometry: ConeBeam, find_offset: bool, find_roll: bool
+) -> tuple[float, float]:
+    """The offset and the roll. `read` gives the line integrals [view, row, column] of some rows.
+
+    Over a whole turn, the mean of all views is symmetric about the image of the axis, whatever the
+    object. That fixes the roll. The plane of the orbit is a fan beam, which fixes the offset.
+    """
+    central = (geometry.rows - 1) / 2 - geometry.row_offset
+    roll = geometry.roll
+    if find_roll:
+        roll = _estimate_roll(read, geometry)
+    if not find_offset:
+        return geometry.offset, roll
+    offset = geometry.offset
+    for _ in range(2 if roll else 1):  # the plane's row in each column depends on the offset
+        slope = replace(geometry, offset=offset).positions * np.tan(roll) / geometry.row_pitch
+        rows = np.clip(central - slope, 0, geometry.rows - 1)
+        first = int(rows.min())
+        band = read(slice(first, min(int(rows.max()) + 2, geometry.rows)))
+        below, share, columns = rows.astype(int) - first, rows % 1, np.arange(geometry.columns)
+        above = np.minimum(below + 1, band.shape[1] - 1)
+        sinogram = band[:, below, columns] * (1 - share) + band[:, above, columns] * share
+        offset = estimate_offset(sinogram, replace(geometry, pitch=geometry.pitch / np.cos(roll)))
+    return offset, roll
+
+
+def _estimate_roll(read: Callable[[slice], Array], geometry: ConeBeam) -> float:
+    from scipy.ndimage import gaussian_filter, map_coordinates
+    from scipy.optimize import minimize
+
+    views = coverage(geometry.angles)
+    if views.short or np.ptp(geometry.heights) > geometry.row_pitch or geometry.rows < 8:
+        raise InputError(
+            "the roll can only be found from a whole circle, with eight rows or more: give "
+            "roll_deg as a number"
+        )
+    bands = evenly(geometry.rows, (1 << 22) // (geometry.views * geometry.columns))
+    mean = np.concatenate([np.tensordot(views.shares / TURN, read(x), 1) for x in bands])
+    mean = gaussian_filter(mean, 1.5, mode="nearest")
+    step = max(round((mean.size / 30_000) ** 0.5), 1)
+    rows, columns = np.mgrid[: geometry.rows : step, : geometry.columns : step]
+    q = geometry.row_position(rows)
+
+    def asymmetry(offset: float, roll: float) -> float:
+        p = (columns - (geometry.columns - 1) / 2 + offset) * geometry.pitch
+        across = p * np.cos(roll) - q * np.sin(roll)
+        row = rows + 2 * across * np.sin(roll) / geometry.row_pitch
+        column = columns - 2 * across * np.cos(roll) / geometry.pitch
+        # The border fades, so that the sum changes smoothly as elements cross it.
+        inside = [rows, geometry.rows - 1 - rows, columns, geometry.columns - 1 - columns]
+        inside += [row, geometry.rows - 1 - row, column, geometry.columns - 1 - column]
+        weights = np.clip(np.min(inside, axis=0) / 2 - 1, 0, 1)
+        own, mirrored = mean[rows, columns], map_coordinates(mean, [row, column], order=1)
+        if weights.sum() < 0.02 * weights.size:
+            return np.inf
+        spread = np.average((own - np.average(own, weights=weights)) ** 2, weights=weights)
+        error = np.average((own - mirrored) ** 2, weights=weights)
+        return float(error / spread) if spread > 1e-4 * mean.var() else np.inf
+
+    start = min(np.linspace(-0.45, 0.45, 181) * geometry.columns, key=lambda x: asymmetry(x, 0))
+    simplex = [[start, 0], [start + 1, 0], [start, 1]]
+    best = minimize(
+        lambda x: min(asymmetry(x[0], np.radians(x[1])), 10),
+        simplex[0],
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf},
+    )
+    if not best.fun < 0.1:
+        raise InputError(
+            "the roll cannot be found: the views' mean has no mirror line. Give it as a number"
+        )
+    return float(np.radians(round(best.x[1], 3)))

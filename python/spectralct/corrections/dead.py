@@ -43,7 +43,7 @@ def find_dead(values: Array, are_counts: bool) -> Array:
         dead[silent] |= ~values[:, silent].any(axis=(0, 2))
     logs = np.log(np.maximum(mean, 0) + 1) if are_counts else mean
     steady = spread <= 1e-12 * np.abs(mean)
-    for row in np.flatnonzero(steady.any(axis=(1, 2))):
+    for row in np.flatnonzero(steady.any(axis=(1, 2)) & (np.ptp(logs, axis=1) > 0.02).any(axis=1)):
         level = np.abs(_neighbours(mean[row], 31))
         # Where counts are few, zeros in every view can be honest.
         busy = (_neighbours(spread[row], 31) > 1e-3 * level) & (level > 1 if are_counts else True)

@@ -29,7 +29,7 @@ def fill_gaps(values: Array, gaps: Array) -> Array:
         return values
     if gaps.all():
         raise InputError("a slice has no usable ray")
-    filled = values.copy()
+    filled = values.copy(order="K")
     while gaps.any():
         _fill_lines(filled, gaps)
         gaps = np.asarray(gaps.all(axis=-1))

@@ -4,13 +4,18 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct.tomography.coverage import WIDE_OFFSET
-from spectralct.tomography.geometry import FanBeam
+from spectralct.tomography.geometry import Geometry
 
 
-def is_truncated(attenuation: Array, geometry: FanBeam) -> bool:
-    """Whether line integrals [view, ..., column] show the object at the detector's edge."""
+def edge_and_peak(attenuation: Array, geometry: Geometry) -> Array:
+    """Of line integrals [view, ..., column]: high values at the detector's edge, and anywhere."""
     edges = [attenuation[..., :3], attenuation[..., -3:]]
     if abs(geometry.offset) >= WIDE_OFFSET:  # the near edge is meant to lie in the object
         del edges[0 if geometry.offset > 0 else 1]
     at_edge = max(np.percentile(edge.mean(axis=-1), 90) for edge in edges)
-    return bool(at_edge > 0.05 and at_edge > 0.08 * np.percentile(attenuation, 99))
+    spread = attenuation.ravel()[:: max(attenuation.size // 20_000, 1) | 1]
+    return np.array([at_edge, np.percentile(spread, 99)])
+
+
+def is_truncated(at_edge: float, peak: float) -> bool:
+    return bool(at_edge > max(0.08 * peak, 0.05))

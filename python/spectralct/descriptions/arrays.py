@@ -22,7 +22,7 @@ class NamedArray:
     """`layouts` lists the axes that the array may have, and `order` those of what `read` gives.
 
     By default that is the longest layout. Without `axes` in the description, the first layout with
-    the right number of axes is taken.
+    the right number of axes is taken. Unless `whole_rows`, a row may be read a few views at a time.
     """
 
     def __init__(
@@ -33,12 +33,15 @@ class NamedArray:
         layouts: list[str],
         flipped: Collection[str] = (),
         order: str | None = None,
+        whole_rows: bool = True,
     ) -> None:
         self._order = (order or max(layouts, key=len)).split()
         self._flipped, self._path = flipped, folder / (spec.file or role)
         self._parts: list[NamedArray] = []
         if spec.bins is not None:
-            self._parts = [NamedArray(x, folder, role, layouts, flipped, order) for x in spec.bins]
+            self._parts = [
+                NamedArray(x, folder, role, layouts, flipped, order, whole_rows) for x in spec.bins
+            ]
             self.sizes: dict[str, int] = self._stacked_sizes(role)
         else:
             if spec.file is None:
@@ -51,10 +54,17 @@ class NamedArray:
             self.sizes = {x: source.shape[i] for x, i in self._positions.items()}
             cut = [self._positions[x] for x in ("row", "view") if x in self._positions]
             self._source = Thrifty(source, cut)
-        if (values := math.prod(self.size(x) for x in self._order if x != "row")) > LARGEST_SLICE:
+        streamed = ("row",) if whole_rows else ("row", "view")
+        values = math.prod(self.size(x) for x in self._order if x not in streamed)
+        if values > LARGEST_SLICE:
             raise InputError(
                 f"{role} has {values} values in a slice, past the limit of {LARGEST_SLICE}"
             )
+
+    def is_stored_before(self, axis: str, other: str) -> bool:
+        if self._parts:
+            return self._parts[0].is_stored_before(axis, other)
+        return self._positions.get(axis, math.inf) < self._positions.get(other, math.inf)
 
     def size(self, axis: str) -> int:
         return self.sizes.get(axis, 1)
@@ -74,7 +84,12 @@ class NamedArray:
         wanted = (
             [x.split() for x in layouts]
             if axes is None
-            else [[_SYNONYMS.get(x, x) for x in axes.lower().replace(",", " ").split()]]
+            else [
+                [
+                    x if x in allowed else _SYNONYMS.get(x, x)
+                    for x in axes.lower().replace(",", " ").split()
+                ]
+            ]
         )
         for name in wanted[0]:
             if name not in allowed:

@@ -10,7 +10,20 @@ from spectralct.corrections.bins import as_bins
 from spectralct.descriptions import schema
 from spectralct.descriptions.arrays import NamedArray
 
-_AIR_LAYOUTS = ["column bin", "column", "bin", "row column bin", "row view column bin"]
+
+def _layouts(beam: str, first: str) -> list[str]:
+    """A fan beam's rows are slices, and stand first; other beams are stored as frames."""
+    if beam == "fan":
+        return [f"{first} column bin", f"{first} column", f"row {first} column bin"]
+    return [f"{first} row column", f"{first} column", f"{first} row column bin"]
+
+
+def _air_layouts(beam: str, bins: int) -> list[str]:
+    last = " bin" * (bins > 1)
+    if beam == "fan":
+        return ["column bin", "bin" if last else "column", "row column bin", "row view column bin"]
+    frames = [f"row column{last}", f"view row column{last}", "view row column bin"]
+    return [*frames, f"column{last}", "bin"]
 
 
 class ScanData:
@@ -25,15 +38,15 @@ class ScanData:
         )
         if self._cumulative and self._signed:
             raise InputError("only photon counts can be cumulative")
-        layouts = [f"{first} column bin", f"{first} column", f"row {first} column bin"]
-        order = f"{first} row column bin"
+        beam, order = description.geometry.beam, f"{first} row column bin"
+        layouts = _layouts(beam, first)
         self.array = NamedArray(
-            getattr(data, self.kind), folder, self.kind, layouts, flipped, order
+            getattr(data, self.kind), folder, self.kind, layouts, flipped, order, beam != "cone"
         )
         self.views, self.rows, self.columns, self.bins = map(self.array.size, order.split())
         self._air = None
         if data.air is not None:
-            layouts = [x for x in _AIR_LAYOUTS if x != ("column" if self.bins > 1 else "bin")]
+            layouts = _air_layouts(beam, self.bins)
             self._air = NamedArray(data.air, folder, "air", layouts, flipped, "view row column bin")
             self._air.require("air", row=self.rows, column=self.columns, bin=self.bins)
         if outside := [x for x in data.dead_columns if not 0 <= x < self.columns]:
@@ -56,6 +69,13 @@ class ScanData:
         if self._signed:
             return values
         return as_bins(values, self._cumulative, "counts", (views.start, rows.start))
+
+    def sample(self, rows: slice, count: int) -> Array:
+        """As `read`, of at least `count` views that are evenly spread, if there are so many."""
+        if self.views < 2 * count:
+            return self.read(rows)
+        views = range(0, self.views, self.views // count)
+        return np.concatenate([self.read(rows, slice(i, i + 1)) for i in views])
 
     def air(self, rows: slice) -> Array | None:
         """[row or 1, column, bin], the mean of its views."""

@@ -1,6 +1,7 @@
 """The [geometry] section, which scan descriptions and study files share."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from spectralct._checks import Array
 from spectralct._errors import InputError
 from spectralct.descriptions import schema
 from spectralct.descriptions.arrays import NamedArray
-from spectralct.tomography.geometry import FanBeam
+from spectralct.tomography.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 
 def read_angles(section: schema.Geometry, folder: Path, views: int | None) -> Array:
@@ -22,21 +23,45 @@ def read_angles(section: schema.Geometry, folder: Path, views: int | None) -> Ar
         raise InputError("geometry needs angle_step_deg or angles_deg")
     else:
         degrees = section.first_angle_deg + section.angle_step_deg * np.arange(views)
-    if (span := np.ptp(degrees.astype(float))) > 720.001:
+    if section.beam == "fan" and (span := np.ptp(degrees.astype(float))) > 720.001:
         raise InputError(
             f"the {len(degrees)} views span {span:g}°, more than two turns: "
-            "check the angles, and the order of the axes"
+            'check the angles, and the order of the axes. A helix needs beam = "cone"'
         )
     return np.radians(degrees.astype(float))
 
 
-def fan_beam(section: schema.Geometry, columns: int, angles: Array) -> FanBeam:
-    return FanBeam(
-        source_to_isocenter=section.source_to_isocenter,
-        source_to_detector=section.source_to_detector,
-        columns=columns,
-        pitch=section.pitch,
-        angles=angles,
-        detector=section.detector.lower(),  # type: ignore[arg-type]
-        offset=0.0 if section.offset == "auto" else section.offset,
-    )
+def read_heights(section: schema.Geometry, folder: Path, views: int) -> Array:
+    if section.heights is None:
+        return section.first_height + section.height_step * np.arange(views)
+    heights = NamedArray(section.heights, folder, "heights", ["view"]).read()
+    if len(heights) not in (1, views):
+        raise InputError(f"heights lists {len(heights)} values, but there are {views} views")
+    return heights
+
+
+def make_geometry(
+    section: schema.Geometry, rows: int, columns: int, angles: Array, heights: Array | float = 0.0
+) -> Geometry:
+    """An offset or a roll that is yet to be found is zero."""
+    offset, roll = (0.0 if x == "auto" else x for x in (section.offset, section.roll_deg))
+    shared: dict[str, Any] = {
+        "columns": columns,
+        "pitch": section.pitch,
+        "angles": angles,
+        "offset": offset,
+    }
+    if section.beam == "parallel":
+        return ParallelBeam(**shared)
+    shared |= section.model_dump(include={"source_to_isocenter", "source_to_detector"})
+    shared["detector"] = section.detector.lower()
+    if section.beam == "fan":
+        return FanBeam(**shared)
+    shared |= section.model_dump(include={"row_pitch", "row_offset"})
+    return ConeBeam(**shared, rows=rows, heights=heights, roll=np.radians(roll))
+
+
+def row_spacing(section: schema.Geometry, geometry: Geometry) -> float:
+    """At the axis. Square elements are assumed where it is not given."""
+    pitch = (section.row_pitch or geometry.pitch) / geometry.magnification
+    return pitch if section.beam == "cone" else section.slice_spacing or pitch

@@ -18,7 +18,7 @@ from spectralct.physics.sensors import sensor_response
 from spectralct.physics.spectra import Spectrum, without_soft_tail
 from spectralct.physics.spectrum_files import read_spectrum
 from spectralct.physics.tube import tube_spectrum
-from spectralct.tomography.geometry import FanBeam, ray_distances
+from spectralct.tomography.geometry import Geometry, ray_distances
 
 _PHYSICAL = ("tube", "spectrum", "filters", "photons", "bowtie")
 _COUNTING = ("sensor", "response", "thresholds")
@@ -42,7 +42,7 @@ class Beam:
 
 class BeamReader:
     def __init__(
-        self, folder: Path, geometry: FanBeam, flipped: list[str], rows: int, materials: Materials
+        self, folder: Path, geometry: Geometry, flipped: list[str], rows: int, materials: Materials
     ) -> None:
         self._folder, self._geometry, self._flipped = folder, geometry, flipped
         self._rows, self._materials = rows, materials

@@ -11,17 +11,17 @@ from spectralct._errors import InputError, warn
 from spectralct.descriptions import schema
 from spectralct.descriptions.data import ScanData
 from spectralct.descriptions.documents import read_document
-from spectralct.descriptions.geometry import fan_beam, read_angles
+from spectralct.descriptions.geometry import make_geometry, read_angles, read_heights, row_spacing
 from spectralct.descriptions.materials import Materials
 from spectralct.descriptions.model import Beam, BeamReader
-from spectralct.tomography.geometry import FanBeam, axis_pitch
+from spectralct.tomography.geometry import ConeBeam, Geometry
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     path: Path
     description: schema.ScanDescription
-    geometry: FanBeam
+    geometry: Geometry
     data: ScanData
 
     @property
@@ -30,19 +30,26 @@ class Scan:
 
     @property
     def middle(self) -> slice:
-        """The detector row that stands for all."""
-        return slice(self.data.rows // 2, self.data.rows // 2 + 1)
+        """The detector row that stands for all: in a cone beam, that of the central ray."""
+        offset = round(self.geometry.row_offset) if isinstance(self.geometry, ConeBeam) else 0
+        row = min(max(self.data.rows // 2 - offset, 0), self.data.rows - 1)
+        return slice(row, row + 1)
 
     @property
     def slice_spacing(self) -> float:
-        """Square detector pixels are assumed where it is not given."""
-        return self.description.geometry.slice_spacing or axis_pitch(self.geometry)
+        return row_spacing(self.description.geometry, self.geometry)
 
     def stored_columns(self, mask: Array) -> list[int]:
         """The indices, as the user's files have them, of a mask over columns."""
         return np.flatnonzero(mask[:: -1 if self.description.geometry.flip_columns else 1]).tolist()
 
-    def beam(self, geometry: FanBeam) -> Beam | None:
+    def stored_elements(self, mask: Array) -> list[tuple[int, int]]:
+        """The same for a mask [row, column]."""
+        flipped = self.description.geometry.flipped
+        stored = np.flip(mask, tuple(i for i, x in enumerate(("row", "column")) if x in flipped))
+        return [(row, column) for row, column in np.argwhere(stored).tolist()]
+
+    def beam(self, geometry: Geometry) -> Beam | None:
         description = self.description
         if description.model is None:
             return None
@@ -60,10 +67,12 @@ def read_scan(path: str | os.PathLike[str]) -> Scan:
     angles = read_angles(description.geometry, path.parent, data.array.size("view"))
     step = abs(description.geometry.angle_step_deg or 0)
     turns = [abs(step * count - 360) < 1.01 * step for count in (len(angles), data.columns)]
-    if turns == [False, True]:
+    if turns == [False, True] and description.geometry.beam == "fan":
         warn(
             f"the {len(angles)} views do not make a turn, but the {data.columns} columns "
             "would: are the view and column axes swapped? "
             "A MATLAB file has the order that MATLAB shows"
         )
-    return Scan(path, description, fan_beam(description.geometry, data.columns, angles), data)
+    heights = read_heights(description.geometry, path.parent, data.views)
+    geometry = make_geometry(description.geometry, data.rows, data.columns, angles, heights)
+    return Scan(path, description, geometry, data)

@@ -8,7 +8,7 @@ from spectralct._errors import InputError, unknown
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
-Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+PairOrTriple = Annotated[list[float], Field(min_length=2, max_length=3)]
 
 
 class Section(BaseModel):
@@ -61,8 +61,9 @@ class ArraySpec(Section):
 
 
 class Geometry(Section):
-    source_to_isocenter: float
-    source_to_detector: float
+    beam: Literal["fan", "cone", "parallel"] = "fan"
+    source_to_isocenter: float | None = None
+    source_to_detector: float | None = None
     pitch: float
     detector: str = "flat"
     offset: float | Literal["auto"] = 0.0
@@ -71,11 +72,33 @@ class Geometry(Section):
     angle_step_deg: float | None = None
     angles_deg: ArraySpec | None = None
     slice_spacing: Positive | None = None
+    row_pitch: Positive | None = None
+    flip_rows: bool = False
+    row_offset: float = 0.0
+    roll_deg: float | Literal["auto"] = 0.0
+    first_height: float = 0.0
+    height_step: float = 0.0
+    heights: ArraySpec | None = None
+
+    @model_validator(mode="after")
+    def _suits_the_beam(self) -> "Geometry":
+        distances = ("source_to_isocenter", "source_to_detector")
+        if self.beam == "parallel":
+            if extra := self.given(*distances) + ["curved detector"] * (self.detector != "flat"):
+                raise InputError(f"a parallel beam has no {extra[0]}")
+        elif missing := [x for x in distances if getattr(self, x) is None]:
+            raise InputError(f"{missing[0]} is missing")
+        conical = ("row_offset", "roll_deg", "first_height", "height_step", "heights")
+        if self.beam != "cone" and (extra := [x for x in conical if getattr(self, x)]):
+            raise InputError(f'{extra[0]} needs beam = "cone"')
+        if self.heights and self.given("first_height", "height_step"):
+            raise InputError("give heights, or first_height and height_step, not both")
+        return self
 
     @property
     def flipped(self) -> list[str]:
         """The axes that are reversed in every array."""
-        return ["column"] * self.flip_columns
+        return ["column"] * self.flip_columns + ["row"] * self.flip_rows
 
 
 class Data(Section):
@@ -174,12 +197,14 @@ class StudyGeometry(Geometry):
     columns: int
     views: Annotated[int, Field(gt=0, le=1 << 20)] | None = None
     slices: Annotated[int, Field(gt=0, le=1 << 16)] = 1
+    rows: Annotated[int, Field(gt=0, le=1 << 16)] | None = None
 
 
 class Shape(Section):
     material: str
-    radius: float | Pair
-    center: Pair = [0.0, 0.0]
+    radius: float | PairOrTriple
+    center: PairOrTriple = [0.0, 0.0]
+    length: Positive | None = None
     angle_deg: float = 0.0
 
 

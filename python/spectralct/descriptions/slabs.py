@@ -11,7 +11,7 @@ from spectralct._errors import InputError
 from spectralct.descriptions import schema
 from spectralct.descriptions.data import ScanData
 from spectralct.descriptions.documents import read_document
-from spectralct.descriptions.geometry import fan_beam
+from spectralct.descriptions.geometry import make_geometry
 from spectralct.descriptions.materials import Materials
 from spectralct.descriptions.scan import Scan
 from spectralct.formats.tables import read_table
@@ -44,7 +44,7 @@ def read_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...]
             f"{table_path} lists {len(table.values)} slabs, but the counts have "
             f"{data.array.size('slab')}"
         )
-    geometry = fan_beam(description.geometry, data.columns, np.zeros(1))
+    geometry = make_geometry(description.geometry, data.rows, data.columns, np.zeros(1))
     thicknesses = table.values * [_MILLIMETRES[unit.lower()] for _, unit in parts]
     scan = Scan(path, description, geometry, data)
     return scan, materials, thicknesses, description.slabs.readings

@@ -21,7 +21,8 @@ from spectralct.spectral.decomposition import decompose
 from spectralct.spectral.images import SpectralImages
 from spectralct.spectral.models import CountingModel
 from spectralct.tomography.fbp import fbp
-from spectralct.tomography.geometry import FanBeam, Grid, axis_pitch, ray_distances
+from spectralct.tomography.geometry import FanBeam, axis_pitch, ray_distances
+from spectralct.tomography.grid import Grid
 
 GEOMETRY = FanBeam(
     source_to_isocenter=500,

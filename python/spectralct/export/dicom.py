@@ -14,7 +14,7 @@ from spectralct._version import __version__
 from spectralct.export.volumes import Volume
 from spectralct.physics.materials import Material
 from spectralct.spectral.maps import Map
-from spectralct.tomography.geometry import FanBeam
+from spectralct.tomography.geometry import ConeBeam, Geometry, ParallelBeam
 
 _HOUNSFIELD = ("[hnsf'U]", "UCUM", "Hounsfield unit")
 _NO_UNITS = ("1", "UCUM", "no units")
@@ -38,7 +38,7 @@ class Acquisition:
     """What the series of one reconstruction share."""
 
     title: str
-    geometry: FanBeam
+    geometry: Geometry
     filter: str
     materials: tuple[Material, ...] = ()
     has_contrast: bool = False
@@ -74,6 +74,12 @@ def _code(value: str, scheme: str, meaning: str) -> list[Dataset]:
 def _multienergy_acquisition(scan: Acquisition, thickness: float) -> Dataset:
     geometry, moment = scan.geometry, scan.time.strftime("%Y%m%d%H%M%S")
     paths = list(range(1, len(scan.bins) + 1))
+    to_axis = to_detector = _UNKNOWN
+    if not isinstance(geometry, ParallelBeam):
+        to_axis, to_detector = geometry.source_to_isocenter, geometry.source_to_detector
+    row, rows = thickness, 1
+    if isinstance(geometry, ConeBeam):
+        row, rows = geometry.row_pitch / geometry.magnification, geometry.rows
     detectors = [
         _item(
             XRayDetectorIndex=index,
@@ -103,8 +109,8 @@ def _multienergy_acquisition(scan: Acquisition, thickness: float) -> Dataset:
         CTAcquisitionDetailsSequence=[
             _item(
                 ReferencedPathIndex=paths,
-                SingleCollimationWidth=thickness,
-                TotalCollimationWidth=thickness,
+                SingleCollimationWidth=row,
+                TotalCollimationWidth=rows * row,
                 TableHeight=_UNKNOWN,
                 GantryDetectorTilt=0,
                 DataCollectionDiameter=_decimal(geometry.field_of_view),
@@ -113,8 +119,8 @@ def _multienergy_acquisition(scan: Acquisition, thickness: float) -> Dataset:
         CTGeometrySequence=[
             _item(
                 ReferencedPathIndex=paths,
-                DistanceSourceToDetector=_decimal(geometry.source_to_detector),
-                DistanceSourceToDataCollectionCenter=geometry.source_to_isocenter,
+                DistanceSourceToDetector=_decimal(to_detector),
+                DistanceSourceToDataCollectionCenter=to_axis,
             )
         ],
         CTExposureSequence=[

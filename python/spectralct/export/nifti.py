@@ -8,7 +8,7 @@ from spectralct.export.volumes import Volume
 def write_nifti(volume: Volume) -> None:
     import nibabel
 
-    affine = np.diag([volume.grid.pixel, volume.grid.pixel, volume.spacing, 1])
+    affine = np.diag([volume.grid.pixel, volume.grid.pixel, volume.step, 1])
     affine[:3, 3] = volume.position(0)
     affine[:2] *= -1  # NIfTI's axes point right and anterior
     header = nibabel.Nifti1Header(endianness="<")

@@ -9,20 +9,34 @@ from spectralct._checks import Array
 from spectralct.formats.npy import NpyWriter
 from spectralct.formats.opening import open_array
 from spectralct.spectral.maps import Map
-from spectralct.tomography.geometry import Grid
+from spectralct.tomography.grid import Grid
 
 _SOFT_TISSUE = (-150.0, 150.0)
 
 
 class Volume(NpyWriter):
-    """One map's slices. A scan without a slice axis gives a 2-D array."""
+    """One map's slices. A scan without a slice axis gives a 2-D array.
+
+    `heights` is where the first slice lies in the patient, towards the head, and the step.
+    """
 
     def __init__(
-        self, folder: Path, definition: Map, grid: Grid, slices: int | None, spacing: float
+        self,
+        folder: Path,
+        definition: Map,
+        grid: Grid,
+        slices: int | None,
+        heights: tuple[float, float],
     ) -> None:
         shape = (grid.size, grid.size) if slices is None else (slices, grid.size, grid.size)
         super().__init__(folder / f"{definition.name}.npy", shape, "<f4")
-        self.map, self.grid, self.count, self.spacing = definition, grid, slices or 1, spacing
+        self.map, self.grid, self.count, self.spacing = (
+            definition,
+            grid,
+            slices or 1,
+            abs(heights[1]),
+        )
+        self.first_height, self.step = heights
         self.largest = 0.0  # in size
 
     def append(self, values: Array) -> None:
@@ -53,4 +67,4 @@ class Volume(NpyWriter):
     def position(self, index: int) -> tuple[float, float, float]:
         """Of a slice's first pixel, in DICOM's patient axes: left is x, and posterior is -y."""
         x, y = self.grid.coordinates()
-        return float(x[0, 0]), -float(y[0, 0]), index * self.spacing
+        return float(x[0, 0]), -float(y[0, 0]), self.first_height + index * self.step

@@ -9,8 +9,15 @@ from spectralct.formats.stored import Box
 from spectralct.pipeline.job import Job
 from spectralct.pipeline.stages import Projections
 from spectralct.tomography.geometry import Window
+from spectralct.tomography.pieces import Piece
 
 MEMORY = 400 << 20  # bytes; more than this goes to a temporary file
+
+
+def needed(piece: Piece, job: Job) -> Window:
+    """A row's stripes are found from all its views."""
+    every_view = slice(0, job.geometry.views)
+    return Window(every_view, piece.window.rows) if job.options.suppress_rings else piece.window
 
 
 class ProjectionStore:
@@ -45,10 +52,9 @@ class ProjectionStore:
                 values[: len(self._job.scale), :, i] -= self._stripes_of(row)[:, None]
         return Projections(window, values)
 
-    def serve(self, windows: Sequence[Window]) -> Iterator[Projections]:
-        """These windows in turn."""
-        boxes = [self._box(window) for window in windows]
-        for i, window in enumerate(windows):
-            projections = self.read(window)
+    def serve(self, pieces: Sequence[Piece]) -> Iterator[tuple[Piece, Projections]]:
+        """These pieces in turn, each with its projections."""
+        boxes = [self._box(needed(piece, self._job)) for piece in pieces]
+        for i, piece in enumerate(pieces):
+            yield piece, self.read(piece.window)
             self._mosaic.keep(boxes[i + 1 :])
-            yield projections

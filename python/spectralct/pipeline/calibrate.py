@@ -1,6 +1,6 @@
 """From a calibration scan's description to a calibration file."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,23 +9,28 @@ from spectralct._checks import Array
 from spectralct._errors import InputError, collecting_warnings, listing, warn
 from spectralct._progress import progress_bar
 from spectralct.calibration.cupping import (
+    POWERS,
     CuppingCalibration,
     find_phantom,
     fit_cupping,
-    power_images,
+    scaled_powers,
 )
-from spectralct.calibration.files import calibration_bytes
+from spectralct.calibration.files import write_calibration
 from spectralct.calibration.slab_fit import fit_slabs
 from spectralct.calibration.slabs import SlabCalibration
-from spectralct.corrections.truncation import is_truncated
+from spectralct.corrections.truncation import edge_and_peak, is_truncated
 from spectralct.descriptions.scan import Scan, read_scan
 from spectralct.descriptions.slabs import read_slabs
 from spectralct.formats.atomic import staged
 from spectralct.formats.text import read_text
+from spectralct.pipeline.grids import plan_grid
 from spectralct.pipeline.opening import OpenScan
-from spectralct.pipeline.options import PathLike
+from spectralct.pipeline.options import Options, PathLike
 from spectralct.reports.slabs import SlabRecord, write_slab_report
-from spectralct.tomography.geometry import field_grid
+from spectralct.tomography.conical import Conical
+from spectralct.tomography.fbp import emptied, method_for
+from spectralct.tomography.geometry import ConeBeam, Window
+from spectralct.tomography.pieces import Piece
 
 
 def _file(out: PathLike) -> Path:
@@ -48,6 +53,34 @@ def _bad_elements(scan: Scan, calibration: SlabCalibration, most: int = 20) -> s
     return "; ".join(rows[:most]) + "; and more" * (len(rows) > most) or "none"
 
 
+def _power_images(scan: OpenScan, threads: int | None) -> tuple[Array, float, Array]:
+    """Of the middle slice; with the largest line integral, and the mask of the field."""
+    geometry, method = scan.geometry, method_for(scan.geometry)
+    size = min(max(geometry.columns, 128), 512)
+    grid = plan_grid(scan.source, geometry, method, Options(size=size))
+    middle = Window(slice(0, geometry.views), scan.source.middle)
+    pieces = [Piece(slice(0, 1), middle, middle)]
+    if isinstance(method, Conical):
+        low, high = method.covered_heights()
+        height = (
+            np.clip(geometry.heights.mean(), low, high) if isinstance(geometry, ConeBeam) else 0
+        )
+        grid = replace(grid, center=(0, 0, height), slices=1)
+        (pieces,) = method.pieces(grid, scan.source.data.rows, 4 * POWERS)
+    parts = [scan.line_integrals(piece.window) for piece in pieces]
+    if is_truncated(*np.max([edge_and_peak(x, geometry) for x in parts], axis=0)):
+        raise InputError("the calibration phantom is wider than the field of view")
+    largest = max(float(x.max()) for x in parts)
+    images = sum(
+        method.backproject(
+            scaled_powers(values, largest), grid, piece, "hann", threads, blank=False
+        )[:, 0]
+        for values, piece in zip(parts, pieces, strict=True)
+    )
+    field = (grid.radii() < 0.98 * method.radius) & ~np.isnan(np.sum(images, axis=0))
+    return emptied(np.asarray(images)), largest, field
+
+
 def calibrate_cupping(
     scan: PathLike, out: PathLike, *, threads: int | None = None
 ) -> CuppingCalibration:
@@ -57,16 +90,10 @@ def calibrate_cupping(
         raise InputError(
             f"a cupping calibration is for one channel, but {scan} has {source.data.bins} bins"
         )
-    opened = OpenScan(source, [], None)
-    geometry, sinogram = opened.geometry, opened.middle_sinogram()
-    if is_truncated(sinogram, geometry):
-        raise InputError("the calibration phantom is wider than the field of view")
-    grid = field_grid(geometry, min(max(geometry.columns, 128), 512))
-    images, largest = power_images(sinogram, geometry, grid, "hann", threads)
-    field = np.hypot(*grid.coordinates()) < 0.49 * geometry.field_of_view
+    images, largest, field = _power_images(OpenScan(source, [], None), threads)
     calibration = fit_cupping(images, largest, *find_phantom(images[1], field))
     with staged(target.parent) as staging:
-        (staging / target.name).write_bytes(calibration_bytes(calibration))
+        write_calibration(staging / target.name, calibration)
     return calibration
 
 
@@ -78,23 +105,19 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
         count = scan.data.rows
         with staged(target.parent) as staging, progress_bar(count, progress) as begin:
 
-            def rows() -> Iterator[int]:
-                for row in range(count):
-                    begin(f"detector row {row + 1} of {count}")
-                    yield row
-
             def read_row(row: int) -> Array:
                 counts = scan.data.read(slice(row, row + 1))[:, 0].astype(float)
                 return np.where(scan.data.dead[:, None], np.nan, counts)
 
             calibration, diagnostics = fit_slabs(
                 read_row,
-                rows(),
+                count,
                 scan.middle.start,
                 materials,
                 thicknesses,
-                scan.geometry.fan_angles,
+                scan.geometry,
                 readings,
+                begin,
             )
             if calibration.bad.any():
                 warn(
@@ -106,8 +129,10 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
                     f"the fit misses a left-out slab by typically {typical:.0f} HU: check the "
                     "thicknesses and their order, or add slabs or readings"
                 )
-            (staging / target.name).write_bytes(calibration_bytes(calibration))
+            write_calibration(staging / target.name, calibration)
             bad, text = _bad_elements(scan, calibration, 1000), read_text(scan.path)
-            record = SlabRecord(scan.title, warnings, calibration, diagnostics, bad, text)
+            record = SlabRecord(
+                scan.title, warnings, calibration, diagnostics, scan.middle.start, bad, text
+            )
             write_slab_report(staging / report_path(out).name, record)
     return calibration

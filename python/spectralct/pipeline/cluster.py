@@ -35,8 +35,8 @@ class _Task:
 
 def _size(block: Any) -> int:
     """In bytes, of the arrays in it."""
-    if is_dataclass(block):
-        return sum(map(_size, vars(block).values()))
+    if is_dataclass(block) or isinstance(block, tuple):
+        return sum(map(_size, block if isinstance(block, tuple) else vars(block).values()))
     return int(getattr(block, "nbytes", 0))
 
 

@@ -7,12 +7,14 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import listing, warn
 from spectralct.corrections.dead import SAMPLED_VIEWS, sampled
+from spectralct.corrections.truncation import is_truncated
 from spectralct.descriptions.scan import Scan
 from spectralct.pipeline.job import Job
 from spectralct.spectral.decomposition import Decomposition, Status
 from spectralct.spectral.pooling import STARVED_SHARE, warn_if_starved
 from spectralct.spectral.rays import has_status
 from spectralct.tomography.geometry import Window
+from spectralct.tomography.helix import Helix
 
 WORST_FIT = 2.0  # chi squared for each degree of freedom
 FIT_RAYS = 8000  # in a row: they fix its mean chi squared to about a percent
@@ -24,9 +26,9 @@ class Findings:
     rays: Array  # [Status]: how many have it
     dead: Array  # [row, column]
     shown_status: Array | None  # [view, column], if the block has the row that the report shows
-    truncated: bool
+    edge_and_peak: Array  # see `edge_and_peak`
     fit: Array | None = None  # [2, row, column]: sums of chi squared and of its degrees of freedom
-    beyond_calibration: float = 0.0  # the share of rays, for a cupping calibration
+    beyond_calibration: int = 0  # rays, for a cupping calibration
 
 
 def count_rays(status: Array) -> Array:
@@ -50,16 +52,19 @@ class Summary:
         self.rays = np.zeros(len(Status), int)
         self.dead = np.zeros((data.rows, data.columns), bool)
         self.shown_status = np.zeros((data.views, data.columns), np.uint8)
+        self._read = np.zeros(data.rows, bool)
         self._fit = np.zeros((2, data.rows, data.columns), np.float32)
-        self._truncated, self._invalid, self._beyond = False, 0, 0.0
+        self._edge_and_peak, self._invalid, self._beyond = np.zeros(2), 0, 0
+        self.blank: list[float] = []  # for each slice, the share of the field that lacks data
 
     def add(self, found: Findings) -> None:
         views, rows = found.window.views, found.window.rows
         self.rays += found.rays
         self._invalid += found.rays[Status.INVALID] - found.dead.sum() * (views.stop - views.start)
         self.dead[rows] |= found.dead
-        self._truncated |= found.truncated
-        self._beyond = max(self._beyond, found.beyond_calibration)
+        self._read[rows] = True
+        self._edge_and_peak = np.maximum(self._edge_and_peak, found.edge_and_peak)
+        self._beyond += found.beyond_calibration
         if found.shown_status is not None:
             self.shown_status[views] = found.shown_status
         if found.fit is not None:
@@ -79,9 +84,34 @@ class Summary:
         """The mean of each row that has any."""
         return [float(np.nanmean(row)) for row in self.misfit if np.isfinite(row).any()]
 
+    def _warn_of_dead_elements(self) -> None:
+        columns = np.any(self.dead, axis=0)
+        if self._job.grid.slices:  # a panel's column is dead only if all of it is
+            columns = np.all(self.dead[self._read], axis=0)
+            if elements := self._scan.stored_elements(self.dead & ~columns):
+                warn(
+                    f"{len(elements)} dead elements were filled from their neighbours, at (row, "
+                    f"column) {listing(elements, 8)}"
+                )
+        if stored := self._scan.stored_columns(columns):
+            warn(f"dead columns were filled from their neighbours: {listing(stored)}")
+
+    def _warn_of_gaps(self) -> None:
+        if not isinstance(helix := self._job.method, Helix):
+            return
+        (low, high), heights = helix.covered_heights(), self._job.grid.heights
+        middle = np.compress(np.abs(heights - (low + high) / 2) < (high - low) / 4, self.blank)
+        if middle.size and middle.min() > 0.05:
+            warn(
+                f"at a pitch of {helix.pitch:.2f} the helix leaves gaps: "
+                f"{middle.mean():.0%} of the "
+                "field is blank even in its middle. Check height_step, row_pitch and the angles"
+            )
+
     def give_warnings(self) -> None:
         shares, worst = self.shares, max(self.misfits, default=0)
-        if self._truncated:
+        beyond = self._beyond / self.rays.sum()
+        if is_truncated(*self._edge_and_peak):
             warn(
                 "the object is wider than the field of view: it reaches the detector's edge. "
                 "The images are truncated, with a bright rim and biased values"
@@ -106,13 +136,12 @@ class Summary:
                 f"{shares[Status.NOT_CONVERGED]:.1%} of the rays did not converge and were "
                 "interpolated: the counts may be too few for this many materials"
             )
-        if shares[Status.OUT_OF_RANGE] > 0.1 or self._beyond > 0.01:
+        if shares[Status.OUT_OF_RANGE] > 0.1 or beyond > 0.01:
             warn(
-                f"{max(shares[Status.OUT_OF_RANGE], self._beyond):.0%} of the rays lie outside the "
+                f"{max(shares[Status.OUT_OF_RANGE], beyond):.0%} of the rays lie outside the "
                 "range of the calibration, where it is extrapolated"
             )
-        if self.dead.any():
-            columns = listing(self._scan.stored_columns(np.any(self.dead, axis=0)))
-            warn(f"dead columns were filled from their neighbours: {columns}")
+        self._warn_of_dead_elements()
+        self._warn_of_gaps()
         if self._invalid:
             warn(f"{self._invalid} rays are not finite, and were filled from their neighbours")

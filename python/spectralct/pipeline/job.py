@@ -10,14 +10,17 @@ from spectralct._checks import Array
 from spectralct._errors import InputError, unknown, warn
 from spectralct.calibration.cupping import CuppingCalibration
 from spectralct.physics.spectrum_files import read_spectrum, resolve_reference
+from spectralct.pipeline.grids import plan_grid
 from spectralct.pipeline.opening import OpenScan
 from spectralct.pipeline.options import Options, items, names
 from spectralct.spectral.basis import Basis
 from spectralct.spectral.low_noise import noise_weightings
 from spectralct.spectral.maps import Map, MapMaker
-from spectralct.tomography.coverage import checked_coverage
-from spectralct.tomography.fbp import filter_name
-from spectralct.tomography.geometry import FanBeam, Grid, field_grid, native
+from spectralct.tomography.fbp import method_for
+from spectralct.tomography.filters import filter_name
+from spectralct.tomography.geometry import Geometry
+from spectralct.tomography.grid import Grid
+from spectralct.tomography.pieces import Method, Piece
 
 ESTIMATORS = ("pooled", "ml")
 
@@ -27,12 +30,14 @@ class Job:
     """What the stages need besides their block. It holds no file, so it can go to any worker."""
 
     options: Options
-    geometry: FanBeam
+    geometry: Geometry
+    method: Method
     grid: Grid
     maps: tuple[Map, ...]
     basis: Basis | None  # None for a single channel
     scale: Array  # [channel]: typical attenuation
     cupping: CuppingCalibration | None
+    rows: int  # of the detector
     shown_row: int  # the detector row that the report looks at closely
 
     @property
@@ -44,6 +49,11 @@ class Job:
     def channels(self) -> int:
         return len(self.scale) + len(self.weightings)
 
+    def slabs(self) -> list[list[Piece]]:
+        """The pieces of each block of slices."""
+        # A cupping correction works on them in float64.
+        return self.method.pieces(self.grid, self.rows, self.channels * (8 if self.cupping else 1))
+
     @property
     def weightings(self) -> list[Array]:
         """Of the basis, whose variances follow the paths: the noise maps', then `low_noise`'s."""
@@ -53,26 +63,28 @@ class Job:
 
 def plan_job(scan: OpenScan, options: Options) -> Job:
     geometry, model = scan.geometry, scan.model
-    checked_coverage(geometry)
-    if options.pixel is None:
-        grid = field_grid(geometry, options.size)
-    else:
-        grid = Grid(options.size, options.pixel)
-    native(geometry, grid)
+    method = method_for(geometry)
+    grid = plan_grid(scan.source, geometry, method, options)
     if (estimator := str(options.estimator).lower()) not in ESTIMATORS:
         raise unknown("estimator", options.estimator, ESTIMATORS)
-    return Job(
+    job = Job(
         options=replace(
             options, filter=filter_name(options.filter), estimator=estimator, calibration=None
         ),
         geometry=geometry,
+        method=method,
         grid=grid,
         maps=tuple(_define_maps(scan, options)),
         basis=model.basis if model else None,
         scale=model.scale if model else np.ones(1),
         cupping=scan.cupping,
+        rows=scan.source.data.rows,
         shown_row=scan.source.middle.start,
     )
+    # A part of a volume may not need the middle row.
+    bands = [piece.window.rows for slab in job.slabs() for piece in slab]
+    first, end = min(x.start for x in bands), max(x.stop for x in bands)
+    return replace(job, shown_row=min(max(job.shown_row, first), end - 1))
 
 
 def _define_maps(scan: OpenScan, options: Options) -> list[Map]:

@@ -11,14 +11,14 @@ from spectralct.calibration.slabs import (
     require_same_elements,
     require_same_layout,
 )
-from spectralct.corrections.dead import sampled
+from spectralct.corrections.dead import SAMPLED_VIEWS
 from spectralct.descriptions.materials import Materials
 from spectralct.descriptions.model import Beam
 from spectralct.descriptions.scan import Scan
 from spectralct.physics.materials import MaterialLike
 from spectralct.spectral.basis import DEFAULT_BASIS
-from spectralct.spectral.models import CountingModel, IntegratingModel, Model
-from spectralct.tomography.geometry import FanBeam
+from spectralct.spectral.models import CountingModel, IntegratingModel, Model, RescaledModel
+from spectralct.tomography.geometry import ConeBeam, Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class RowModels:
     def __init__(
         self,
         scan: Scan,
-        geometry: FanBeam,
+        geometry: Geometry,
         basis: list[MaterialLike],
         slabs: SlabCalibration | None,
     ) -> None:
@@ -43,14 +43,16 @@ class RowModels:
         self.basis = [known[x] if isinstance(x, str) else x for x in basis or DEFAULT_BASIS]
         self.beam = None if slabs else scan.beam(geometry)
         self._last: tuple[slice, Elements] | None = None
+        self._is_panel = isinstance(geometry, ConeBeam)  # its blocks have several rows
+        self._shared: tuple[Model, Array] | None = None
         self._require_usable(geometry)
 
-    def _require_usable(self, geometry: FanBeam) -> None:
+    def _require_usable(self, geometry: Geometry) -> None:
         data, middle = self._scan.data, self._scan.middle
         if self.slabs:
             require_same_layout(self.slabs, geometry, data.rows, data.bins)
             if data.kind == "counts":
-                means = sampled(data.read(middle)[:, 0]).mean(axis=0, dtype=float)
+                means = data.sample(middle, SAMPLED_VIEWS)[:, 0].mean(axis=0, dtype=float)
                 require_same_elements(self.slabs, self._slab_row(middle), means)
         elif self.beam:
             if not self.beam.has_scale and (self.beam.integrating or not data.has_air):
@@ -88,18 +90,41 @@ class RowModels:
             dead |= ~(np.isfinite(air) & (air > 0)).all(axis=-1)
             if dead.all():
                 raise InputError("the air scan has no column with counts in every bin")
+            air = np.broadcast_to(air, (*dead.shape, data.bins))
             stand_in = np.where(dead[..., None], air[~dead].mean(axis=0), air)
         model: Model | None = None
         if self.slabs:
-            row = self._slab_row(rows)
-            model = self.slabs.model(row, None if stand_in is None else stand_in[0])
-            dead |= self.slabs.bad[row]
+            model, bad = self._from_slabs(self.slabs, rows, stand_in)
+            dead |= bad
         elif self.beam:
-            model, blind = self._from_beam(self.beam, rows, stand_in)
+            build = self._for_panel if self._is_panel else self._from_beam
+            model, blind = build(self.beam, rows, stand_in)
             dead |= blind
         if model is not None and (air is None or not isinstance(model, IntegratingModel)):
             air = model.air
         return Elements(model, air, dead)
+
+    def _from_slabs(
+        self, slabs: SlabCalibration, rows: slice, air: Array | None
+    ) -> tuple[Model, Array]:
+        """With the mask of the elements that could not be calibrated."""
+        row = self._slab_row(rows)
+        if not self._is_panel:
+            return slabs.model(row, None if air is None else air[0]), slabs.bad[row]
+        if len(slabs.coefficients) > 1:
+            return slabs.model_of(rows, air), slabs.bad[rows]
+        return slabs.model() if air is None else RescaledModel(slabs.model(), air), slabs.bad[0]
+
+    def _for_panel(self, beam: Beam, rows: slice, air: Array | None) -> tuple[Model, Array]:
+        """Where only the air scan tells its rows apart, they share one model's tables."""
+        if beam.varies_by_row or beam.integrating or air is None:
+            return self._from_beam(beam, rows, air)
+        if self._shared is None:
+            typical = np.broadcast_to(air.mean(axis=0), (1, *air.shape[1:]))
+            if beam.weights(rows).shape[1] == 1:
+                typical = typical.mean(axis=1, keepdims=True)
+            self._shared = self._from_beam(beam, rows, typical)
+        return RescaledModel(self._shared[0], air), self._shared[1]
 
     def _from_beam(self, beam: Beam, rows: slice, air: Array | None) -> tuple[Model, Array]:
         """With the mask of the elements that have a bin without any weight."""
@@ -109,7 +134,12 @@ class RowModels:
             weights[blind] = weights[~blind].mean(axis=0)
         if air is not None and not beam.integrating and not blind.all():
             weights = weights * (air / weights.sum(axis=-1))[..., None]
-        weights = weights[0, 0] if weights.shape[1] == 1 else weights[0]
+        if len(weights) > 1:
+            weights = np.broadcast_to(
+                weights, (len(weights), self._scan.data.columns, *weights.shape[2:])
+            )
+        else:
+            weights = weights[0, 0] if weights.shape[1] == 1 else weights[0]
         if beam.integrating:
             noise = beam.electronic_noise
             return IntegratingModel(

@@ -37,6 +37,13 @@ def option(default: T, *flag: Any, **details: Any) -> T:
 class Options:
     size: int = option(512, "Pixels along a side.", "N", int)
     pixel: float | None = option(None, "Default: the image spans the field of view.", "MM", float)
+    slices: int | None = option(
+        None, "Of a cone beam. Default: all that the scan covers.", "N", int
+    )
+    slice_spacing: float | None = option(None, "Of a cone beam. Default: the pixel.", "MM", float)
+    center: Sequence[float] | str | None = option(
+        None, "Of the grid, in mm. Default: on the axis.", "X,Y[,Z]"
+    )
     filter: str = option("cosine", "ramp, shepp-logan, cosine or hann.", "NAME")
     basis: Sequence[MaterialLike] | str | None = option(
         None, "2 to 4 materials. Default: water,cortical_bone.", "LIST"

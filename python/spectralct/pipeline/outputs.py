@@ -15,6 +15,7 @@ from spectralct.pipeline.job import Job
 from spectralct.pipeline.opening import OpenScan
 from spectralct.spectral.maps import is_agent
 from spectralct.spectral.models import Model
+from spectralct.tomography.geometry import FanBeam
 
 FORMATS = ("npy", "tiff", "nifti", "dicom")
 _ALIASES = {"tif": "tiff", "nii": "nifti", "dcm": "dicom"}
@@ -45,8 +46,17 @@ def _bin_ranges(opened: OpenScan, model: Model) -> tuple[tuple[float, float], ..
 
 
 def start_volumes(folder: Path, scan: Scan, job: Job) -> list[Volume]:
-    depth = scan.data.rows if "row" in scan.data.array.sizes else None
-    return [Volume(folder, x, job.grid, depth, scan.slice_spacing) for x in job.maps]
+    """With x to the patient's left and y anterior, a right-handed z points to the feet.
+
+    A fan beam has no z of its own, and its slices go towards the head.
+    """
+    depth, spacing = job.grid.slices, scan.slice_spacing
+    heights = -float(job.grid.heights[0]), -job.grid.spacing
+    if depth is None:
+        depth = scan.data.rows if "row" in scan.data.array.sizes else None
+        is_fan = isinstance(job.geometry, FanBeam)
+        heights = (0.0, spacing) if is_fan else ((scan.data.rows - 1) / 2 * spacing, -spacing)
+    return [Volume(folder, x, job.grid, depth, heights) for x in job.maps]
 
 
 def convert(volumes: list[Volume], formats: set[str], opened: OpenScan, job: Job) -> None:

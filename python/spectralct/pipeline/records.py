@@ -5,6 +5,8 @@ from dataclasses import fields
 
 import numpy as np
 
+from spectralct._checks import Array
+from spectralct._errors import listing
 from spectralct._runtime import info
 from spectralct.calibration.files import Calibration
 from spectralct.descriptions.scan import Scan
@@ -18,7 +20,8 @@ from spectralct.pipeline.options import Options, items, names
 from spectralct.reports.reconstruction import ReconstructionRecord, ShownMap
 from spectralct.spectral.decomposition import Status
 from spectralct.spectral.maps import Map
-from spectralct.tomography.coverage import coverage
+from spectralct.tomography.geometry import ConeBeam
+from spectralct.tomography.grid import Grid
 
 
 def _note(definition: Map) -> str:
@@ -34,19 +37,31 @@ def _shown(volume: Volume) -> ShownMap:
     return ShownMap(x.name, x.title, x.unit, _note(x), volume.middle(), volume.windows())
 
 
-def _scan_facts(scan: Scan, job: Job) -> dict[str, object]:
-    geometry, views = job.geometry, coverage(job.geometry.angles)
-    repeats = geometry.views - len(np.unique(views.positions))
-    estimated = " (estimated)" * (scan.description.geometry.offset == "auto")
-    return {
-        "slices, views, columns, bins": ", ".join(
-            map(str, (scan.data.rows, geometry.views, geometry.columns, scan.data.bins))
-        ),
-        "arc": f"{np.degrees(views.arc):.1f}°" + ", with Parker's weights" * views.short,
-        **({"repeated views": f"{repeats}, averaged with their twins"} if repeats else {}),
-        "offset": f"{geometry.offset:g} columns{estimated}",
-        "field of view": f"{geometry.field_of_view:.1f} mm",
-        "slice spacing": f"{scan.slice_spacing:.4g} mm",
+def _runs(chosen: Array, grid: Grid) -> str:
+    edges, z = (
+        np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2),
+        grid.heights,
+    )
+    runs = [f"{a + 1} to {b} (z = {z[a]:.4g} to {z[b - 1]:.4g} mm)" for a, b in edges]
+    return listing(runs, 6) or "none"
+
+
+def _scan_facts(scan: Scan, job: Job, blank: Array) -> dict[str, object]:
+    geometry, stated, data = job.geometry, scan.description.geometry, scan.data
+    facts: dict[str, object] = {
+        "beam": stated.beam,
+        "views, rows, columns, bins": f"{data.views}, {data.rows}, {data.columns}, {data.bins}",
+        **job.method.facts(),
+        "offset": f"{geometry.offset:g} columns" + " (estimated)" * (stated.offset == "auto"),
+        "field of view": f"{2 * job.method.radius:.1f} mm",
+    }
+    if not isinstance(geometry, ConeBeam):
+        return facts | {"slice spacing": f"{scan.slice_spacing:.4g} mm"}
+    return facts | {
+        "roll": f"{np.degrees(geometry.roll):.3g}°" + " (estimated)" * (stated.roll_deg == "auto"),
+        "slices with enough data in the whole field": _runs(blank == 0, job.grid),
+        "slices that are blank in its outer part": _runs((blank > 0) & (blank < 1), job.grid),
+        "slices that are all blank": _runs(blank == 1, job.grid),
     }
 
 
@@ -54,6 +69,9 @@ def _settings(scan: OpenScan, options: Options, job: Job) -> dict[str, object]:
     """With the defaults filled in."""
     settings = {x.name: getattr(options, x.name) for x in fields(options) if x.metadata} | {
         "pixel": job.grid.pixel,
+        "slices": job.grid.slices,
+        "slice_spacing": job.grid.slice_spacing,
+        "center": ",".join(f"{x:g}" for x in job.grid.center),
         "maps": ",".join(names(options.maps)) or job.maps[0].name,
         "format": ",".join(names(options.format)),
         "basis": None,
@@ -94,7 +112,7 @@ def reconstruction_record(
         status=summary.shown_status,
         misfit=summary.misfit[job.shown_row],
         misfits=summary.misfits,
-        facts=_scan_facts(scan.source, job),
+        facts=_scan_facts(scan.source, job, np.array(summary.blank)),
         settings=_settings(scan, options, job),
         description=read_text(scan.source.path),
     )

@@ -1,6 +1,6 @@
 """The stages that compute: estimate, backproject and map. They can run on any worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from spectralct._checks import Array
 from spectralct.corrections.dead import sampled
 from spectralct.corrections.gaps import fill_gaps
 from spectralct.corrections.readings import LineIntegrals
-from spectralct.corrections.truncation import is_truncated
+from spectralct.corrections.truncation import edge_and_peak
 from spectralct.pipeline.findings import Findings, count_rays, measure_fit
 from spectralct.pipeline.job import Job
 from spectralct.pipeline.opening import Corrected
@@ -17,8 +17,9 @@ from spectralct.spectral.low_noise import reduce_noise
 from spectralct.spectral.models import Model
 from spectralct.spectral.pooling import estimate_block
 from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
-from spectralct.tomography.fbp import filtered_backprojection
-from spectralct.tomography.geometry import Window, axis_pitch, in_field
+from spectralct.tomography.fbp import emptied
+from spectralct.tomography.geometry import Window, axis_pitch
+from spectralct.tomography.pieces import Piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,82 +40,87 @@ def estimate(block: Corrected, job: Job) -> tuple[Projections, Findings]:
 def _single_channel(
     block: Corrected, rays: LineIntegrals, job: Job
 ) -> tuple[Projections, Findings]:
-    status = rays.starved * np.uint8(Status.STARVED)
-    status[rays.filled] = Status.INVALID
-    findings = Findings(
-        window=block.window,
-        rays=count_rays(status),
-        dead=block.dead,
-        shown_status=_shown(status, block.window, job),
-        truncated=is_truncated(rays.values, job.geometry),
-        beyond_calibration=float(np.mean(rays.values > 1.05 * job.cupping.largest))
-        if job.cupping
-        else 0,
-    )
-    return Projections(block.window, rays.values[None].astype(job.precision)), findings
+    inner = (block.inner.views, block.inner.rows)
+    values, status = rays.values[inner], rays.starved[inner] * np.uint8(Status.STARVED)
+    status[rays.filled[inner]] = Status.INVALID
+    beyond = np.count_nonzero(values > 1.05 * job.cupping.largest) if job.cupping else 0
+    findings = replace(_findings(block, status, values, job), beyond_calibration=int(beyond))
+    return Projections(block.window, values[None].astype(job.precision)), findings
 
 
 def _spectral(
     block: Corrected, counts: Array, model: Model, job: Job
 ) -> tuple[Projections, Findings]:
-    threads, weightings = job.options.threads, job.weightings
+    threads, weightings, inner = job.options.threads, job.weightings, block.inner
     if job.options.estimator == "ml":
+        counts, model = counts[inner.views, inner.rows], model.of_rows(inner.rows)
         result = decompose(counts, model, job.options.constrained, threads=threads)
         fit = measure_fit(counts, result, _has_shown_row(block.window, job), threads)
     else:
-        inner = Window(slice(0, len(counts)), slice(0, counts.shape[1]))
-        result, fit = estimate_block(counts, model, job.geometry, inner, bool(weightings), threads)
+        first = block.window.views.start - inner.views.start
+        geometry = job.geometry.of_views(slice(first, first + len(counts)))
+        result, fit = estimate_block(counts, model, geometry, inner, bool(weightings), threads)
     gaps = unusable_rays(result)
     paths = fill_gaps(result.paths, gaps)
-    channels = list(np.moveaxis(paths, -1, 0))
+    channels = np.moveaxis(paths, -1, 0).astype(job.precision, order="C", copy=False)
     if weightings:
         covariance = fill_gaps(ray_covariance(result), gaps)
-        channels += [weighted_variance(covariance, x) for x in weightings]
-    findings = Findings(
-        window=block.window,
-        rays=count_rays(result.status),
-        dead=block.dead,
-        shown_status=_shown(result.status, block.window, job),
-        truncated=is_truncated(sampled(paths) @ model.scale, job.geometry),
-        fit=fit,
-    )
-    return Projections(block.window, np.array(channels, job.precision)), findings
+        variances = [weighted_variance(covariance, x)[None] for x in weightings]
+        channels = np.concatenate([channels, *variances], dtype=job.precision)
+    depths = np.einsum("m,m...->...", model.scale, sampled(paths).transpose(3, 0, 1, 2))
+    findings = replace(_findings(block, result.status, depths, job), fit=fit)
+    return Projections(block.window, channels), findings
 
 
 def _has_shown_row(window: Window, job: Job) -> bool:
     return bool(window.rows.start <= job.shown_row < window.rows.stop)
 
 
-def _shown(status: Array, window: Window, job: Job) -> Array | None:
-    return status[:, job.shown_row - window.rows.start] if _has_shown_row(window, job) else None
+def _findings(block: Corrected, status: Array, attenuation: Array, job: Job) -> Findings:
+    row = job.shown_row - block.window.rows.start
+    return Findings(
+        window=block.window,
+        rays=count_rays(status),
+        dead=block.dead[block.inner.rows],
+        shown_status=status[:, row].copy() if _has_shown_row(block.window, job) else None,
+        edge_and_peak=edge_and_peak(attenuation, job.geometry),
+    )
 
 
-def backproject(projections: Projections, job: Job) -> Array:
-    """Images [slice, channel, row, column] of the projections' channels."""
-    sinograms, count = np.moveaxis(projections.values, 2, 0), len(job.scale)
+def backproject(task: tuple[Piece, Projections], job: Job) -> Array:
+    """The piece's part of the images [channel, slice, row, column] of the projections' channels."""
+    (piece, projections), count, options = task, len(job.scale), job.options
+    paths, variances = projections.values[:count], projections.values[count:]
     if job.cupping:  # only now, since stripes are offsets of the line integrals as measured
-        sinograms = job.cupping.correct(sinograms)
-    where = (job.geometry, job.grid, job.options.filter, job.options.threads)
-    field_only = job.basis is not None and not job.options.low_noise
-    images = filtered_backprojection(sinograms[:, :count], *where, field_only=field_only)
-    if sinograms.shape[1] == count:
+        paths = job.cupping.correct(paths)
+    where = (job.grid, piece, options.filter, options.threads)
+    blank = job.basis is not None and not options.low_noise
+    images = job.method.backproject(paths, *where, blank=blank)
+    if not len(variances):
         return images
-    variances = filtered_backprojection(sinograms[:, count:], *where, variance=True)
-    return np.concatenate([images, variances], axis=1)
+    return np.concatenate([images, job.method.backproject(variances, *where, True, blank)])
 
 
-def make_maps(images: Array, job: Job) -> dict[str, Array]:
-    """Each map [slice, row, column], by name."""
+@dataclass(frozen=True, eq=False)
+class Slab:
+    maps: dict[str, Array]  # by name, each [slice, row, column]
+    blank: Array  # [slice]: the share of the field of view that lacks data
+
+
+def make_maps(images: Array, job: Job) -> Slab:
+    """It may change `images`."""
+    images = np.require(images, requirements="W")
     count, noise_maps = len(job.scale), [x for x in job.maps if x.is_noise]
-    basis_images, variances = images[:, :count], images[:, count:]
-    if job.basis is None:
-        return {x.name: x.evaluate(basis_images) for x in job.maps}
-    if job.options.low_noise:
-        pitch, own = axis_pitch(job.geometry) / job.grid.pixel, variances[:, len(noise_maps) :]
-        basis_images = reduce_noise(
-            basis_images, own, job.basis, job.scale, pitch, job.options.threads
-        )
-    seen = in_field(job.geometry, job.grid)
-    basis_images = basis_images * seen
+    basis_images, variances = images[:count], np.fmax(images[count:], 0)
+    field = job.grid.radii() <= job.method.radius
+    blank = np.array([np.count_nonzero(np.isnan(x) & field) for x in images[0]]) / max(
+        field.sum(), 1
+    )
+    if job.basis and job.options.low_noise:
+        pitch, own = axis_pitch(job.geometry) / job.grid.pixel, variances[len(noise_maps) :]
+        quiet = reduce_noise(basis_images, own, job.basis, job.scale, pitch, job.options.threads)
+        basis_images = quiet * field
+    emptied(basis_images)
     maps = {x.name: x.evaluate(basis_images) for x in job.maps if not x.is_noise}
-    return maps | {x.name: np.sqrt(variances[:, i]) * seen for i, x in enumerate(noise_maps)}
+    noise = {x.name: np.sqrt(variances[i]) * field for i, x in enumerate(noise_maps)}
+    return Slab(maps | noise, blank)

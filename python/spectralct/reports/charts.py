@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from spectralct._checks import Array
-from spectralct.tomography.geometry import Grid
+from spectralct.tomography.grid import Grid
 
 
 def png_of(figure: Figure) -> bytes:

@@ -18,6 +18,7 @@ class SlabRecord:
     warnings: list[str]
     calibration: SlabCalibration
     diagnostics: Diagnostics
+    middle: int  # the row of the diagnostics
     bad_elements: str
     description: str
 
@@ -78,7 +79,7 @@ def write_slab_report(path: Path, record: SlabRecord) -> None:
         f"{len(calibration.thicknesses)} slabs. {error_summary(calibration)} "
         f"Bad elements: {record.bad_elements}."
     )
-    _add_plots(page, calibration, record.diagnostics, calibration.bad[rows // 2])
+    _add_plots(page, calibration, record.diagnostics, calibration.bad[record.middle])
     page.heading("Leave-one-slab-out errors")
     page.text(
         "Each slab is decomposed with a fit that has not seen it. Errors are RMS over the good "

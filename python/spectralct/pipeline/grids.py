@@ -1,0 +1,85 @@
+"""The grid that a reconstruction fills."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spectralct._checks import frozen_floats
+from spectralct._errors import InputError
+from spectralct.descriptions.scan import Scan
+from spectralct.pipeline.options import Options
+from spectralct.tomography.conical import Conical
+from spectralct.tomography.geometry import Geometry, ParallelBeam
+from spectralct.tomography.grid import Grid
+from spectralct.tomography.native import require_fit
+from spectralct.tomography.pieces import Method
+
+# A default grid stays centred on z = 0 if the scan's middle is within this share of its length.
+NEARLY_CENTRED = 0.125
+
+
+def _center(given: object) -> tuple[float, ...]:
+    if isinstance(given, str):
+        try:
+            given = [float(x) for x in given.split(",")]
+        except ValueError:
+            raise InputError(f"center must be X,Y or X,Y,Z in mm, not {given!r}") from None
+    return Grid(1, 1, tuple(np.ravel(frozen_floats(given, "center")))).center  # type: ignore[arg-type]
+
+
+def _with_slices(plane: Grid, method: Conical, slices: int | None, spacing: float | None) -> Grid:
+    low, high = method.covered_heights()
+    if low > high:
+        raise InputError(
+            "no point of the axis has enough data: check row_pitch, row_offset and the heights"
+        )
+    middle, spacing = (low + high) / 2, replace(plane, slices=1, slice_spacing=spacing).spacing
+    if len(plane.center) == 3:
+        middle = plane.center[2]
+    elif abs(middle) <= (NEARLY_CENTRED if slices is None else 0.5) * (high - low):
+        middle = 0.0
+    if slices is None:
+        slices = max(int(2 * max(high - middle, middle - low) / spacing), 1)
+    grid = Grid(plane.size, plane.pixel, (*plane.center[:2], middle), slices, spacing)
+    if grid.heights[0] > high or grid.heights[-1] < low:
+        raise InputError(
+            f"the slices lie from z = {grid.heights[0]:.4g} to {grid.heights[-1]:.4g} mm, but the "
+            f"scan covers {low:.4g} to {high:.4g} mm: move the grid's center"
+        )
+    return grid
+
+
+def plan_grid(scan: Scan, geometry: Geometry, method: Method, options: Options) -> Grid:
+    """By default it spans what the scan covers, where the source leaves room for its corners."""
+    width = 2 * method.radius
+    if not isinstance(geometry, ParallelBeam):
+        width = min(width, 1.4 * geometry.source_to_isocenter)
+    pixel = width / Grid(options.size, 1).size if options.pixel is None else options.pixel
+    grid = Grid(
+        options.size, pixel, (0.0, 0.0) if options.center is None else _center(options.center)
+    )
+    if grid.radii().min() > method.radius and any(grid.center[:2]):
+        raise InputError(
+            f"the grid lies outside the field of view, whose radius is {method.radius:.4g} mm"
+        )
+    if isinstance(method, Conical):
+        spacing = (
+            scan.description.geometry.slice_spacing
+            if options.slice_spacing is None
+            else options.slice_spacing
+        )
+        grid = _with_slices(grid, method, options.slices, spacing)
+    elif options.slices not in (None, scan.data.rows) or any(grid.center[2:]):
+        raise InputError(
+            f"each of the scan's {scan.data.rows} detector rows is a slice: other slices, or a "
+            'center along z, need beam = "cone"'
+        )
+    elif options.slice_spacing is not None and not np.isclose(
+        Grid(1, 1, (0, 0), 1, options.slice_spacing).spacing, scan.slice_spacing
+    ):
+        raise InputError(
+            f"the scan's slices are its detector rows, {scan.slice_spacing:g} mm apart: another "
+            'spacing needs beam = "cone", or slice_spacing in the description'
+        )
+    require_fit(geometry, grid)
+    return grid
