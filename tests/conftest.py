@@ -7,6 +7,10 @@ from hypothesis import settings
 import spectralct as sct
 from support import STUDY, write_toml
 
+# Two test processes share the cores, so idle threads should sleep. The workers inherit this.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

@@ -69,6 +69,11 @@ def circle(grid, center, radius):
     return np.hypot(x - center[0], y - center[1]) < radius
 
 
+def ball(grid, center, radius):
+    (x, y), z = grid.coordinates(), grid.heights[:, None, None]
+    return (x - center[0]) ** 2 + (y - center[1]) ** 2 + (z - center[2]) ** 2 < radius**2
+
+
 def insert_errors(image):
     return np.array(
         [image[circle(GRID, at, 9)].mean() - sct.ideal_hu(x) for x, at in INSERTS.items()]

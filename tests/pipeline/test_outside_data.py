@@ -1,15 +1,17 @@
 """Against measured data, and against other people's simulators and tables."""
 
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 from scipy.io import loadmat
+from skimage.transform import iradon
 
 import mory
 import oracles
 import spectralct as sct
-from support import STUDY, circle, fan, paper_tube, run
+from support import STUDY, ball, circle, edit, fan, paper_tube, run, write_toml
 
 GRID, HTC_PIXEL = sct.Grid(512, 0.625), 0.1483223
 
@@ -139,3 +141,40 @@ def test_morys_benchmark(data, dose, bias, rmse):
     means, errors = mory.score(sct.estimate(mory.counts(model), model, mory.GEOMETRY))
     assert_allclose(means, 10, atol=bias)
     assert errors.max() <= rmse
+
+
+@pytest.mark.parametrize("estimator", ["pooled", "ml"])
+def test_xcists_helix(data, tmp_path, estimator):
+    folder = data / "xcist-helical"
+    done = sct.reconstruct(folder / "scan.toml", tmp_path, size=128, estimator=estimator)
+    volume = np.load(tmp_path / "shu.npy")
+    for *center, radius, ideal in np.loadtxt(
+        folder / "truth.csv", delimiter=",", skiprows=1, usecols=range(1, 6)
+    ):
+        found = volume[ball(done.grid, center, radius)].mean()
+        assert found == pytest.approx(ideal, abs=10 if ideal > 1000 else 4)
+
+
+def test_a_synchrotrons_tooth_matches_scikit_image(data, tmp_path):
+    path = data / "tooth/tooth.h5"
+    with h5py.File(path) as file:
+        counts, white, dark, theta = (
+            file[f"exchange/{x}"][()] for x in ("data", "data_white", "data_dark", "theta")
+        )
+    dark = dark.mean(axis=0)
+    # Cropped so that the axis lies on the column where scikit-image expects it.
+    sinograms = -np.log((counts - dark) / (white.mean(axis=0) - dark))[..., :593]
+    np.save(tmp_path / "tooth.npy", sinograms)
+    description = {
+        "version": 1,
+        "geometry": {"beam": "parallel", "pitch": 1.0, "angles_deg": theta.tolist()},
+        "data": {"line_integrals": {"file": "tooth.npy", "axes": "view row column"}},
+    }
+    scan = write_toml(tmp_path / "scan.toml", description)
+    done = sct.reconstruct(scan, tmp_path, size=593, pixel=1, filter="ramp")
+    inside = circle(done.grid, (0, 0), 290)
+    for ours, sinogram in zip(np.load(done.files[0]), sinograms.swapaxes(0, 1), strict=True):
+        theirs = iradon(sinogram.T, theta)
+        assert np.linalg.norm((ours - theirs)[inside]) < 1e-3 * np.linalg.norm(theirs[inside])
+    found = sct.open_scan(edit(scan, geometry={"offset": "auto"})).geometry.offset
+    assert found == pytest.approx(296 - 295.6, abs=0.3)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 from scipy.special import erf
 
+import low_dose
 import oracles
 import spectralct as sct
 from spectralct import Status
@@ -185,3 +186,10 @@ def test_wrong_shapes():
     with pytest.raises(sct.InputError, match=r"\(\.\.\., 384, 256, 5\), not \(256, 384, 5\)"):
         sct.estimate(np.ones((256, 384, 5)), counting()[0], GEOMETRY)
     assert sct.estimate(np.ones((0, 384, 256, 5)), counting()[0], GEOMETRY).paths.size == 0
+
+
+def test_four_materials_that_silicon_confuses_draw_a_warning_even_when_bright():
+    scanner = low_dose.Scanner("silicon", 4)
+    counts = np.random.default_rng(0).poisson(1e8 * scanner.means)
+    with pytest.warns(sct.ScanWarning, match="did not converge.*cannot separate 4"):
+        sct.estimate(counts, scanner.model(1e8), low_dose.GEOMETRY)

@@ -18,6 +18,7 @@ SPHERES = [
     (-8, 11, -3, 4, 0.02),
     (-5, -12, 2, 6, -0.015),
 ]
+WIDE_FAN = {"source_to_isocenter": 50, "source_to_detector": 80}
 GRID = sct.Grid(72, 0.7, slices=20)
 
 
@@ -184,8 +185,8 @@ def test_a_voxel_is_right_or_blank(geometry):
         cone(60, 40, 16),
         cone(60, 40, 16, roll=0.1),
         cone(60, 40, 16, arc=4),
-        helix(0.7, 3, 60, 40, 16),
-        helix(1.3, 2, 60, 40, 16, offset=0.25),
+        helix(0.7, 2.5, 100, 40, 16, **WIDE_FAN),
+        helix(1.3, 1.6, 100, 40, 16, offset=0.25, **WIDE_FAN),
     ],
 )
 def test_variance_matches_repeated_scans(geometry, window):
@@ -194,7 +195,7 @@ def test_variance_matches_repeated_scans(geometry, window):
     noise = RNG(0).standard_normal((200, *geometry.shape), "f4") * np.sqrt(variances, dtype="f4")
     predicted = filtered_backprojection(variances, geometry, grid, window, None, variance=True)
     ratio = np.sqrt(sct.fbp(noise, geometry, grid, window).var(axis=0) / predicted)
-    assert ratio.mean() == pytest.approx(1, abs=0.03 if np.ptp(geometry.heights) == 0 else 0.07)
+    assert ratio.mean() == pytest.approx(1, abs=0.03)
     assert np.mean(np.abs(ratio - 1) < 0.15) > 0.93
 
 

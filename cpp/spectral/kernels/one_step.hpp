@@ -17,6 +17,7 @@ class OneStep {
   static constexpr int kVectors = G::kVectors;
   static constexpr int kMostFits = 7;
   static constexpr T kLongest = 16;  // a step whose square in the rules' metric exceeds this is cut
+  static constexpr T kLost = 1;      // a fit whose last step exceeds this has found nothing
   // A bin that expects less counts as expecting this, so that one stray count is no misfit.
   static constexpr T kLeastVariance = T(0.1);
 
@@ -46,7 +47,7 @@ class OneStep {
     T all = 0;
     for (int k = 0; k < model_.bins; ++k) all += air[k];
     for (first_ = 0; first_ < batch_.rays; first_ += G::kRays) {
-      M live[kVectors], done[kVectors], open{};
+      M live[kVectors], done[kVectors], lost[kVectors], open{};
       each([&](int u, int at) { open |= live[u] = start(at, all); });
       for (int round = 0; any(open); ++round) {
         group_.evaluate(model_, batch_.depths, first_);
@@ -60,11 +61,12 @@ class OneStep {
           done[u] = round == 0           ? M{}
                     : round == kMostFits ? live[u]
                                          : live[u] & ~(length > load(batch_.tolerance + at));
+          lost[u] = length > kLost;
           ending |= done[u];
           open |= live[u] &= ~done[u];
           shrinks[u] = min(2 * kLongest / (kLongest + length), splat(T(1)));
         });
-        if (any(ending)) finish(done);
+        if (any(ending)) finish(done, lost);
         each([&](int u, int at) {
           to_depths(systems[u].step);
           for (int l = 0; l < L; ++l) {
@@ -202,13 +204,13 @@ class OneStep {
     solve_each(systems);
   }
 
-  SPECTRALCT_INLINE void finish(const M (&lanes)[kVectors]) {
+  SPECTRALCT_INLINE void finish(const M (&lanes)[kVectors], const M (&lost)[kVectors]) {
     System systems[kVectors];
     V weights[kMaxBins][kVectors], misfits[kVectors];
     M sound[kVectors];
     each([&](int u, int at) {
       begin(systems[u], at, misfits[u] = V{});
-      sound[u] = ~M{};
+      sound[u] = ~lost[u];
     });
     for (int k = 0; k < model_.bins; ++k) {
       each([&](int u, int at) {

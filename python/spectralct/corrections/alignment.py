@@ -8,11 +8,14 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError
 from spectralct.tomography.coverage import coverage
-from spectralct.tomography.geometry import TURN, ConeBeam, Geometry, evenly
+from spectralct.tomography.geometry import TURN, ConeBeam, Geometry, ParallelBeam, evenly
+
+NEAR_HALF_TURN = np.radians(5)
 
 
 def estimate_offset(sinogram: Array, geometry: Geometry) -> float:
     """The offset, in columns, at which rays agree best with their opposites."""
+    from scipy.interpolate import make_interp_spline
     from scipy.ndimage import gaussian_filter1d, map_coordinates
 
     views = coverage(geometry.angles)
@@ -21,6 +24,10 @@ def estimate_offset(sinogram: Array, geometry: Geometry) -> float:
     data = gaussian_filter1d(sinogram[order].astype(float), 1.5, axis=1)
     if not views.short:
         positions, data = np.r_[positions, positions[0] + TURN], np.vstack([data, data[:1]])
+    elif isinstance(geometry, ParallelBeam) and abs(np.ptp(positions) - np.pi) < NEAR_HALF_TURN:
+        # Only the two ends face each other, once they are carried to half a turn apart.
+        ends = positions[[0, -1]].mean() + np.r_[-np.pi, np.pi] / 2
+        positions, data = np.r_[0, np.pi], make_interp_spline(positions, data, k=1)(ends)
     columns, step = np.arange(geometry.columns), max(len(positions) // 60, 1)
 
     def mismatch(offset: float) -> float:
@@ -64,9 +71,11 @@ def estimate_alignment(
     """The offset and the roll. `read` gives the line integrals [view, row, column] of some rows.
 
     Over a whole turn, the mean of all views is symmetric about the image of the axis, whatever the
-    object. That fixes the roll. The plane of the orbit is a fan beam, which fixes the offset.
+    object. That fixes the roll. The plane of the orbit is a fan beam, which fixes the offset. On
+    a helix, the rows that see one point of the axis are nearly that.
     """
-    central = (geometry.rows - 1) / 2 - geometry.row_offset
+    below = (geometry.heights - np.median(geometry.heights)) * geometry.magnification
+    central = (geometry.rows - 1) / 2 - geometry.row_offset - below / geometry.row_pitch
     roll = geometry.roll
     if find_roll:
         roll = _estimate_roll(read, geometry)
@@ -75,14 +84,20 @@ def estimate_alignment(
     offset = geometry.offset
     for _ in range(2 if roll else 1):  # the plane's row in each column depends on the offset
         slope = replace(geometry, offset=offset).positions * np.tan(roll) / geometry.row_pitch
-        rows = np.clip(central - slope, 0, geometry.rows - 1)
-        first = int(rows.min())
-        band = read(slice(first, min(int(rows.max()) + 2, geometry.rows)))
-        below, share, columns = rows.astype(int) - first, rows % 1, np.arange(geometry.columns)
-        above = np.minimum(below + 1, band.shape[1] - 1)
-        sinogram = band[:, below, columns] * (1 - share) + band[:, above, columns] * share
+        sinogram = _along(read, np.clip(central[:, None] - slope, 0, geometry.rows - 1))
         offset = estimate_offset(sinogram, replace(geometry, pitch=geometry.pitch / np.cos(roll)))
     return offset, roll
+
+
+def _along(read: Callable[[slice], Array], rows: Array) -> Array:
+    """[view, column]: interpolated at the given row for each."""
+    first, end = int(rows.min()), int(np.ceil(rows.max())) + 1
+    sinogram = np.zeros(rows.shape)
+    for part in evenly(end - first, (1 << 22) // rows.size):
+        band = read(slice(first + part.start, first + part.stop))
+        for i in range(band.shape[1]):
+            sinogram += band[:, i] * np.maximum(1 - np.abs(rows - (first + part.start + i)), 0)
+    return sinogram
 
 
 def _estimate_roll(read: Callable[[slice], Array], geometry: ConeBeam) -> float:

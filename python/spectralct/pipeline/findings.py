@@ -11,7 +11,7 @@ from spectralct.corrections.truncation import is_truncated
 from spectralct.descriptions.scan import Scan
 from spectralct.pipeline.job import Job
 from spectralct.spectral.decomposition import Decomposition, Status
-from spectralct.spectral.pooling import STARVED_SHARE, warn_if_starved
+from spectralct.spectral.pooling import FAILED_SHARE, STARVED_SHARE, warn_if_inseparable
 from spectralct.spectral.rays import has_status
 from spectralct.tomography.geometry import Window
 from spectralct.tomography.helix import Helix
@@ -84,6 +84,19 @@ class Summary:
         """The mean of each row that has any."""
         return [float(np.nanmean(row)) for row in self.misfit if np.isfinite(row).any()]
 
+    def _warn_of_lone_rays(self, starved: float, failed: float) -> None:
+        if starved > STARVED_SHARE:
+            cure = ", which the default estimator avoids" if self._job.basis else ""
+            warn(
+                f"{starved:.1%} of the rays are starved (no counts in some bin): "
+                f"expect streaks and bias{cure}"
+            )
+        if failed > FAILED_SHARE:
+            warn(
+                f"{failed:.1%} of the rays did not converge and were "
+                "interpolated: the counts may be too few for this many materials"
+            )
+
     def _warn_of_dead_elements(self) -> None:
         columns = np.any(self.dead, axis=0)
         if self._job.grid.slices:  # a panel's column is dead only if all of it is
@@ -122,20 +135,11 @@ class Summary:
                 "what noise explains, so CT numbers may be biased. Check the spectrum, thresholds, "
                 "air scan, basis, order of the bins, and whether the counts are cumulative"
             )
+        starved, failed = shares[Status.STARVED], shares[Status.NOT_CONVERGED]
         if self._job.basis and self._job.options.estimator == "pooled":
-            warn_if_starved(shares[Status.STARVED], len(self._job.basis))
-        elif shares[Status.STARVED] > STARVED_SHARE:
-            warn(
-                f"{shares[Status.STARVED]:.1%} of the rays are starved (no counts in some bin): "
-                "expect streaks and bias"
-                + ", which the default estimator avoids"
-                * bool(self._job.basis)
-            )
-        if shares[Status.NOT_CONVERGED] > 0.001:
-            warn(
-                f"{shares[Status.NOT_CONVERGED]:.1%} of the rays did not converge and were "
-                "interpolated: the counts may be too few for this many materials"
-            )
+            warn_if_inseparable(starved, failed, len(self._job.basis))
+        else:
+            self._warn_of_lone_rays(starved, failed)
         if shares[Status.OUT_OF_RANGE] > 0.1 or beyond > 0.01:
             warn(
                 f"{max(shares[Status.OUT_OF_RANGE], beyond):.0%} of the rays lie outside the "

@@ -37,10 +37,10 @@ STEPS = 20  # of the progress bar
 def _geometry(section: schema.StudyGeometry, folder: Path) -> Geometry:
     if section.flipped or "auto" in (section.offset, section.roll_deg):
         raise InputError('a study\'s geometry takes neither flip_columns, flip_rows nor "auto"')
-    if (section.beam == "cone") != (section.rows is not None) or (
-        section.rows and section.slices > 1
-    ):
-        raise InputError('a study with beam = "cone" needs rows, and any other takes slices')
+    if section.beam == "cone" and (section.rows is None or section.slices > 1):
+        raise InputError('a study with beam = "cone" takes rows, and not slices')
+    if section.rows and (section.beam == "fan" or section.slices > 1):
+        raise InputError('rows takes the place of slices, with beam = "cone" or "parallel"')
     if section.angles_deg is None:
         if section.views is None:
             raise InputError("geometry needs views, or angles_deg")
@@ -127,13 +127,14 @@ def _description(study: schema.StudyFile, geometry: Geometry, **sections: Any) -
 class _Simulation:
     def __init__(self, path: Path) -> None:
         study = self.study = read_document(path, schema.StudyFile)
+        stack = study.geometry.rows if study.geometry.beam == "parallel" else None
+        self.slices = stack or study.geometry.slices
         self.known = Materials(study)
         geometry = self.geometry = _geometry(study.geometry, path.parent)
         self.axes = "row " * isinstance(geometry, ConeBeam) + "column bin"  # of a reading
         self.phantom = _phantom(study.phantom, path.parent, self.known)
-        self.beam = BeamReader(
-            path.parent, geometry, [], study.geometry.rows or 1, self.known
-        ).read(study.model, None)
+        rows = geometry.rows if isinstance(geometry, ConeBeam) else 1
+        self.beam = BeamReader(path.parent, geometry, [], rows, self.known).read(study.model, None)
         # Separate streams, so that the flaws and the scan stay the same when slabs are added.
         flaws, scan, slabs = np.random.default_rng(study.seed).spawn(3)
         self.scan_noise = scan if study.noise else None
@@ -166,7 +167,7 @@ class _Simulation:
             for part in self.responses(self.phantom, threads):
                 yield (views := views + len(part)) / self.geometry.views, part
             return
-        count, last = self.study.geometry.slices, None
+        count, last = self.slices, None
         for index in range(count):
             height = (index - (count - 1) / 2) * row_spacing(self.study.geometry, self.geometry)
             if (phantom := self.phantom.at_height(height)) is not last:
@@ -236,7 +237,7 @@ def simulate(
     if any((Path(out) / x).resolve() == Path(study).resolve() for x in ("scan.toml", "slabs.toml")):
         raise InputError(f"the result would replace {study}: choose another folder")
     settings, detector = simulation.study, simulation.detector
-    slices = settings.geometry.slices
+    slices = simulation.slices
     with staged(out) as staging, progress_bar(STEPS, progress) as begin:
         begin("tracing rays")
         simulation.write_model(staging, slices > 1)

@@ -18,7 +18,7 @@ from spectralct.tomography.neighbours import spacings, view_order
 
 FARTHEST = (12, 3, 8)  # views, rows and columns that a pool may reach to either side
 LARGEST_POOL = 400  # rays
-STARVED_SHARE = 0.01  # of the rays, from which a scan draws a warning
+STARVED_SHARE, FAILED_SHARE = 0.01, 0.001  # of the rays, from which a scan draws a warning
 _NATIVE_TYPES = [np.dtype(x) for x in ("f4", "f8", "u2", "i8")]
 
 
@@ -95,14 +95,20 @@ def estimate_block(
     return result, np.array([chi, fitted * (model.bins - len(model.basis))])
 
 
-def warn_if_starved(share: float, materials: int) -> None:
-    if share > STARVED_SHARE:
-        fewer = "use fewer basis materials, put a threshold at each K-edge, " * (materials > 2)
-        warn(
-            f"{share:.0%} of the rays are starved: even pooled with their neighbours, their counts "
-            f"cannot separate {materials} materials, so expect bias and heavy noise. To help, "
-            f"{fewer}raise the dose, or sum neighbouring elements or views"
-        )
+def warn_if_inseparable(starved: float, failed: float, materials: int) -> None:
+    """Given the shares of such rays. Fits fail where different mixtures give the same counts."""
+    if starved > STARVED_SHARE:
+        rays = f"{starved:.0%} of the rays are starved"
+    elif failed > FAILED_SHARE:
+        rays = f"{failed:.1%} of the rays did not converge"
+    else:
+        return
+    fewer = "use fewer basis materials, put a threshold at each K-edge, " * (materials > 2)
+    warn(
+        f"{rays}: even pooled with their neighbours, their counts cannot separate {materials} "
+        f"materials, so expect bias and heavy noise. To help, {fewer}raise the dose, or sum "
+        "neighbouring elements or views"
+    )
 
 
 def estimate(
@@ -132,7 +138,9 @@ def estimate(
         own[0][None] if len(own) == 1 else np.stack(own) for own in zip(*parts, strict=True)
     )
     paths, pilots = (np.moveaxis(x, 1, -1).reshape(*leading, *shape, -1) for x in (paths, pilots))
-    warn_if_starved(
-        np.count_nonzero(has_status(status, Status.STARVED)) / status.size, len(model.basis)
+    starved, failed = (
+        np.count_nonzero(has_status(status, x)) / status.size
+        for x in (Status.STARVED, Status.NOT_CONVERGED)
     )
+    warn_if_inseparable(starved, failed, len(model.basis))
     return Decomposition(paths, status.reshape(*leading, *shape), model, threads, pilots)
