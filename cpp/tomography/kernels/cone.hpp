@@ -60,16 +60,17 @@ class Shadows {
     }
   }
 
-  // sums [channel][length] += weigh(rows) times the view's values, for one line.
-  template <bool Squared, class Weigh>
+  // sums [channel][length] += weigh(rows) times the view's values, for one line. `Channels` is
+  // their number, or zero for any.
+  template <bool Squared, int Channels, class Weigh>
   SPECTRALCT_INLINE void add(const ConeLayout& layout, const ConeView& view, int line, float* sums,
                              Weigh weigh) const {
     if (first_[line] >= end_[line]) return;
-    const int channels = layout.channels, length = layout.length;
-    const Index stride = layout.stride, next = channels * stride;
+    const int channels = Channels ? Channels : layout.channels;
+    const Index length = layout.length, stride = layout.stride, next = channels * stride;
     const float* const lines = view.lines + sample_[line] * next;
     const float weights[] = {left_[line], right_[line]};
-    const auto visit = [&](int i, const auto& places, V rows) __attribute__((always_inline)) {
+    const auto visit = [&](Index i, const auto& places, V rows) __attribute__((always_inline)) {
       V below = 1 - places.fraction, above = places.fraction;
       weigh(rows, below, above);
       if constexpr (Squared) below *= below, above *= above;
@@ -106,20 +107,23 @@ class Shadows {
   }
 };
 
-template <bool Squared>
+template <bool Squared, int Channels>
 void add_views_as(const ConeLayout layout, const ConeView* views, int count, const Bundle& bundle) {
   Shadows shadows;
   for (const ConeView* view = views; view < views + count; ++view) {
     shadows.cast<false>(layout, *view, bundle);
     for (int line = 0; line < kBundle; ++line) {
       float* const sums = bundle.sums + Index{line} * layout.channels * layout.length;
-      shadows.add<Squared>(layout, *view, line, sums, [](auto&&...) {});
+      shadows.add<Squared, Channels>(layout, *view, line, sums, [](auto&&...) {});
     }
   }
 }
 
 void add_views(const ConeLayout& layout, const ConeView* views, int count, const Bundle& bundle) {
-  (layout.squared ? add_views_as<true> : add_views_as<false>)(layout, views, count, bundle);
+  (layout.squared         ? add_views_as<true, 0>
+   : layout.channels == 1 ? add_views_as<false, 1>
+   : layout.channels == 2 ? add_views_as<false, 2>
+                          : add_views_as<false, 0>)(layout, views, count, bundle);
 }
 
 template <bool Squared>
@@ -139,11 +143,11 @@ void add_family_as(const ConeLayout layout, const ConeView* views, int count, co
     for (int line = 0; line < kBundle; ++line) {
       shadows.add_weights(line, scratch + line * size, weight);
       if (!view->lines) continue;
-      shadows.add<Squared>(layout, *view, line, scratch + line * size + length,
-                           [&](V rows, V& below, V& above) {
-                             const V both = weight(rows);
-                             below *= both, above *= both;
-                           });
+      shadows.add<Squared, 0>(layout, *view, line, scratch + line * size + length,
+                              [&](V rows, V& below, V& above) {
+                                const V both = weight(rows);
+                                below *= both, above *= both;
+                              });
     }
   }
   for (int line = 0; line < kBundle; ++line) {

@@ -11,7 +11,7 @@ void joseph_gather(const Crossing<T>* crossings, int count, Index stride, int le
   for (int c = 0; c < count; ++c) {
     const Crossing<T> at = crossings[c];
     each_vector(at.start, at.step, at.first, at.end, length, 2,
-                [&](int i, const auto& places, auto) __attribute__((always_inline)) {
+                [&](Index i, const auto& places, auto) __attribute__((always_inline)) {
                   store(sums + i,
                         places.interpolate(at.lines, stride, at.weights, 1 - places.fraction,
                                            places.fraction, load(sums + i)));
@@ -47,7 +47,7 @@ void joseph_scatter(const Crossing<T>* crossings, int count, Index stride, const
     const int taps = int(2 * reach) + 1;
     // The places are one past the lowest ray that could reach each voxel.
     each_vector((-1 - at.start) * reach + 1, reach, at.first, at.end, rays, taps,
-                [&](int i, const auto& places, auto) __attribute__((always_inline)) {
+                [&](Index i, const auto& places, auto) __attribute__((always_inline)) {
                   V sum{}, apart = (1 - places.fraction) * at.step - 1;
                   places.template read<1>(values, 0, nullptr, taps, [&](int, V ray) {
                     sum += ray * max(1 - abs(apart), V{});

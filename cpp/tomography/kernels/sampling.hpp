@@ -81,7 +81,7 @@ class Places {
     if constexpr (S == Spread::kMany) shifted = min(max(shifted, V{}), splat(T(length + kLineGap)));
     const Integers whole = __builtin_convertvector(shifted, Integers);
     fraction = shifted - __builtin_convertvector(whole, V);
-    first_ = S == Spread::kMany ? -kLineGap : whole[0] - kLineGap;
+    first_ = Index{S == Spread::kMany ? 0 : whole[0]} - kLineGap;
     index_ = __builtin_convertvector(S == Spread::kMany ? whole : whole - whole[0], M);
   }
 
@@ -124,7 +124,7 @@ class Places {
   }
 
  private:
-  int first_;
+  Index first_;
   M index_;
 };
 
@@ -135,7 +135,7 @@ SPECTRALCT_INLINE void each_vector(T start, T step, int first, int end, int leng
   with_spread(spread_of(step, taps), [&](auto spread) __attribute__((always_inline)) {
     const int from = first & -kWidth<T>;
     Vector<T> numbers = lane_numbers<T>() + T(from);
-    for (int i = from; i < end; i += kWidth<T>, numbers += T(kWidth<T>)) {
+    for (Index i = from; i < end; i += kWidth<T>, numbers += T(kWidth<T>)) {
       const Vector<T> at = numbers * step + start;
       visit(i, Places<T, decltype(spread)::value>(at, length), at);
     }

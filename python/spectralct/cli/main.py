@@ -21,7 +21,9 @@ def _fail(message: object, status: int) -> None:
 
 def main() -> None:
     # Unwinding, unlike the default, removes the half-written files.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(stop) != signal.SIG_IGN:
+            signal.signal(stop, lambda number, _: sys.exit(128 + number))
     warnings.simplefilter("always", ScanWarning)
     warnings.showwarning = _show_warning
     try:

@@ -187,6 +187,8 @@ class ConeBeam(_DivergentBeam):
     def __post_init__(self) -> None:
         super().__post_init__()
         heights = frozen_floats(self.heights, "heights")
+        if heights.size and np.ptp(heights) == 0:  # a circle, also after `replace` of its angles
+            heights = heights.ravel()[:1]
         if heights.size != 1 and heights.shape != (self.views,):
             raise InputError(
                 f"heights must be one number or one for each of the {self.views} views, "
