@@ -67,7 +67,8 @@ def test_noise_maps_and_low_noise(scan, beam):
     inside[:3] = inside[-3:] = False
     assert np.std(noise[inside] / predicted[inside]) == pytest.approx(1, abs=0.05)
     quiet = volume(path, "vmi-40", maps="vmi:40,shu", low_noise=True) - clean
-    assert quiet[ball(GRID, INSERTS["water"], 7)].std() < 0.8 * noise[inside].std()
+    water = ball(GRID, INSERTS["water"], 7)
+    assert quiet[water].std() < 0.9 * noise[water].std()
     assert_allclose(errors(np.load(path.parent / "out/shu.npy")), 0, atol=8)
 
 

@@ -237,3 +237,13 @@ def test_tables_that_are_padded_with_zeros():
     assert_array_equal(model.energies, energies)
     with pytest.raises(sct.InputError, match="photons at 1 keV, where the basis is zero"):
         sct.CountingModel(energies[1:], np.pad(weights, ((0, 0), (2, 0)), "maximum"), padded[:, 1:])
+
+
+def test_dim_rays_of_three_materials_are_not_left_in_a_flat_valley():
+    model = counting(1e4, ("water", "cortical_bone", "gadolinium"), "silicon")[0]
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(model.expected(rng.uniform(0, [300, 40, 0.2], (1000, 3))))
+    fast, plain = (
+        model.expected(sct.decompose(counts, model, solver=x).paths) for x in ("fast", "barrier")
+    )
+    assert np.mean(np.sum(fast - plain - counts * np.log(fast / plain), axis=-1) > 1e-3) < 0.015

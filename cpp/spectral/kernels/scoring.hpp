@@ -16,16 +16,17 @@ class Scoring {
   using M = Mask<T>;
   using G = Group<T, L>;
   static constexpr bool kDouble = sizeof(T) == sizeof(double);
+  static constexpr bool kCareful = kDouble || L > 2;  // the likelihood may have flat valleys
   // Scoring is cheaper, but slow where counts are few. Where there may be several optima, more of
   // its steps keep to the one that the barrier method finds.
-  static constexpr int kFirstNewtonStep = kDouble || L > 2 ? 4 : 1;
+  static constexpr int kFirstNewtonStep = kCareful ? 4 : 1;
   static constexpr int kMostSteps = !kDamped ? 12 : kDouble ? 80 : 30;
   static constexpr T kRounding = T(kDouble ? 1e-14 : 1e-6);
   // A ray has converged after a step this short, in Cramer-Rao deviations. Below kFewCounts scoring
   // converges slowly, so the tolerance shrinks with the square root of the counts.
-  static constexpr T kTolerance = T(kDamped && kDouble ? 0.002 : 0.01);
+  static constexpr T kTolerance = T(kDamped && kCareful ? 0.002 : 0.01);
   // A step with the true Hessian leaves about the square of its own length.
-  static constexpr T kNewtonTolerance = T(kDouble ? 0 : 0.04);
+  static constexpr T kNewtonTolerance = T(kCareful ? 0 : 0.04);
   static constexpr T kFewCounts = 1000;
   static constexpr T kBlends[] = {0, T(0.03), T(0.3), 3, 30};
   // A finished ray's state is its Status. This one's size is the Status of a ray that never

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from spectralct._errors import InputError, unknown
 
@@ -60,8 +60,12 @@ class ArraySpec(Section):
         return self
 
 
+def _lower(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
 class Geometry(Section):
-    beam: Literal["fan", "cone", "parallel"] = "fan"
+    beam: Annotated[Literal["fan", "cone", "parallel"], BeforeValidator(_lower)] = "fan"
     source_to_isocenter: float | None = None
     source_to_detector: float | None = None
     pitch: float
