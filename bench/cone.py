@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,7 +18,6 @@ import spectralct as sct
 from spectralct._checks import Array
 from spectralct.formats.npy import NpyWriter
 from spectralct.formats.toml import toml_text
-from spectralct.tomography.geometry import evenly
 from timing import alternate, peak_of_command, print_heading, print_row
 
 GEOMETRY = sct.ConeBeam(
@@ -58,26 +58,36 @@ def volume() -> tuple[Array, Array]:
     return np.float32(values), (gaps[0] < 0) & np.all(np.abs(gaps) > 1, axis=0)
 
 
+def _counter(basis: list[str]) -> sct.CountingModel:
+    tube = sct.tube_spectrum(90, filters={"Al": 2})
+    bins = sct.sensor_response("cdte", tube.energies).bins([20, 35, 50, 65], tube.energies)
+    return sct.CountingModel(tube.energies, 1e4 * tube.photons * bins, basis)
+
+
 def write_scan(folder: Path, geometry: sct.ConeBeam, packed: bool = False) -> Path:
-    """Four bins of 16-bit counts of water and bone, with an air scan of uneven elements."""
+    """Four bins of 16-bit counts, with an air scan of uneven elements.
+
+    The object is a ball of water around one of bone. All views are alike, but for sixteen draws of
+    their noise, which makes a large scan quick to write.
+    """
     import h5py
 
-    tube, rng = sct.tube_spectrum(90, filters={"Al": 2}), np.random.default_rng(0)
-    bins = sct.sensor_response("cdte", tube.energies).bins([20, 35, 50, 65], tube.energies)
-    model = sct.CountingModel(tube.energies, 1e4 * tube.photons * bins)
+    model, rng = _counter(["water", "cortical_bone"]), np.random.default_rng(0)
     gains, shape = rng.normal(1, 0.03, (*geometry.shape[1:], 4)), (*geometry.shape, 4)
     np.save(folder / "air.npy", gains * model.air)
-    with h5py.File(folder / "counts.h5", "w") as file:
-        if packed:
-            file.create_dataset("counts", shape, "u2", chunks=(1, *shape[1:]), compression="lzf")
-        else:
-            plain = NpyWriter(folder / "counts.npy", shape, "<u2")
-        for views in evenly(geometry.views, 2_000_000 // gains[..., 0].size):
-            part = geometry.of_views(views)
-            bone = chords(part, 1)
-            means = gains * model.expected(np.stack([chords(part, 0) - bone, bone], -1))
-            counts = np.rint(means + np.sqrt(means) * rng.standard_normal(means.shape, "f4"))
-            file["counts"].__setitem__(views, counts) if packed else plain.append(counts)
+    balls = sct.ShapePhantom([sct.Ellipsoid("water", 24), sct.Ellipsoid("cortical_bone", 5)])
+    means = gains * model.expected(balls.paths(geometry.of_views(slice(0, 1)))[0, ..., 0, :])
+    frames = [rng.poisson(means).astype("<u2")[None] for _ in range(16)]
+    if packed:
+        with h5py.File(folder / "counts.h5", "w") as file:
+            stored = file.create_dataset("c", shape, "u2", chunks=frames[0].shape, compression=1)
+            chunks = [zlib.compress(x.tobytes(), 1) for x in frames]
+            for view in range(geometry.views):
+                stored.id.write_direct_chunk((view, 0, 0, 0), chunks[view % len(chunks)])
+    else:
+        plain = NpyWriter(folder / "counts.npy", shape, "<u2")
+        for view in range(geometry.views):
+            plain.append(frames[view % len(frames)])
     names = ("source_to_isocenter", "source_to_detector", "pitch", "offset", "row_offset")
     stated = {x: getattr(geometry, x) for x in names}
     description = {
@@ -150,7 +160,7 @@ def beside_rtk(threads: int, rounds: int) -> None:
             print(f"\nRTK is missing ({error.name}).")
             rtk, fdk, joseph, judged = None, np.nan, np.nan, ["–"] * 4
         seconds = np.add(before, alternate(calls, -(-rounds // 2))[0]) / 2
-        hu = np.load(Path(folder, "shu.npy"))[flat & (values == np.float32(WATER))].mean()
+        hu = np.load(Path(folder, "shu.npy"))[60:100, 80:100, 108:148].mean()
     product = np.sum(forward * exact, dtype=float) / np.sum(back * values, dtype=float)
     print_heading("Task", "RTK's", "Ours (s)", "RTK (s)", "Ratio", "Our accuracy", "RTK's")
     tasks = [
@@ -222,7 +232,7 @@ def sizes(threads: int) -> None:
         angles=np.arange(863) * 2 * np.pi / 863,
     )
     for geometry, grid in ((GEOMETRY, GRID), (large, sct.Grid(552, 0.148, slices=344))):
-        for packed in (False, True):
+        for packed in (False, True) if geometry is GEOMETRY else (True,):
             with tempfile.TemporaryDirectory() as folder:
                 scan = write_scan(Path(folder), geometry, packed)
                 seconds, peak = _once(partial(peak_of_command, command(scan, grid, threads)))
@@ -234,9 +244,7 @@ def sizes(threads: int) -> None:
 def slabs() -> None:
     """Needs 2 GB of temporary disk space."""
     geometry = replace(GEOMETRY, columns=1000, rows=1000, pitch=0.15, row_pitch=None)
-    tube, rng = sct.tube_spectrum(90, filters={"Al": 2}), np.random.default_rng(0)
-    bins = sct.sensor_response("cdte", tube.energies).bins([20, 35, 50, 65], tube.energies)
-    model = sct.CountingModel(tube.energies, 1e4 * tube.photons * bins, ["pmma", "aluminium"])
+    model, rng = _counter(["pmma", "aluminium"]), np.random.default_rng(0)
     table = np.array([(a, b) for a in (0, 2, 5, 10, 18, 28, 40, 55, 70) for b in (0, 1, 3, 6, 10)])
     gains = rng.normal(1, 0.03, (1000, 1000, 4))
     with tempfile.TemporaryDirectory() as name:

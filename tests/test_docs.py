@@ -69,11 +69,13 @@ def table_numbers(text):
     return [float(x) for x in re.findall(r"(?<=\|) (-?[\d.]+) (?=\|)", text)]
 
 
+@pytest.mark.slow
 def test_the_calibration_experiment_gives_its_table(tmp_path):
     stated = table_numbers((ROOT / "docs/calibration.md").read_text("utf-8"))
     assert printed_numbers("calibration_experiment.py", tmp_path) == pytest.approx(stated, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_quail_example_gives_its_table(data, tmp_path):
     stated = table_numbers((ROOT / "docs/integrating.md").read_text("utf-8"))
     assert printed_numbers("quail.py", data / "quail", tmp_path) == pytest.approx(stated, abs=3)

@@ -56,6 +56,8 @@ def test_python_threads_call_the_kernels_at_once():
         "sct.fbp(np.ones((30001, 128)), fan(30001), sct.Grid(3000, 0.05))",
         "sct.project(np.ones((2000, 2000), 'f4'), fine, sct.Grid(2000, 0.05))",
         "sct.backproject(np.ones((30001, 1000), 'f4'), fine, sct.Grid(2000, 0.05))",
+        "sct.fbp(np.broadcast_to(np.ones(96, 'f4'), wide.shape), wide, volume)",
+        "sct.project(np.zeros(volume.shape, 'f4'), wide, volume)",
         "sct.decompose(np.broadcast_to([1, 0, 0, 1, 3], (10**7, 5)), model, solver='barrier')",
     ],
 )
@@ -63,7 +65,8 @@ def test_ctrl_c_stops_a_kernel(call):
     """Each call would run for a minute or more. The timer is a thread, so it needs the GIL."""
     code = f"""if True:
         import os, signal, threading, time, numpy as np, spectralct as sct
-        from support import counting, fan
+        from support import cone, counting, fan
+        wide, volume = cone(20001, pitch=0.2), sct.Grid(700, 0.015, slices=128)
         fine = fan(30001, 1000, pitch=0.2)
         model = counting(basis=["water", "bone", "iodine"])[0]
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -79,6 +82,7 @@ def test_ctrl_c_stops_a_kernel(call):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="relies on untouched zeros taking no memory")
+@pytest.mark.slow
 def test_arrays_of_more_than_2_to_the_31_elements():
     model = counting(6e4)[0]
     counts = np.zeros((3, 2**30 + 8), np.uint16)[:, :5]
