@@ -12,7 +12,8 @@ from spectralct.descriptions.schema import ArraySpec
 from spectralct.formats.failures import reading
 from spectralct.formats.mosaic import Thrifty
 from spectralct.formats.opening import open_array
-from spectralct.formats.stored import Indexed, StoredArray
+from spectralct.formats.series import located
+from spectralct.formats.stored import Indexed, Run, StoredArray
 
 LARGEST_SLICE = 1 << 26  # values
 _SYNONYMS = {"slice": "row"}  # in a fan beam, each detector row is a slice
@@ -36,7 +37,7 @@ class NamedArray:
         whole_rows: bool = True,
     ) -> None:
         self._order = (order or max(layouts, key=len)).split()
-        self._flipped, self._path = flipped, folder / (spec.file or role)
+        self._flipped, self._path = flipped, located(folder, spec.file or role)
         self._parts: list[NamedArray] = []
         if spec.bins is not None:
             self._parts = [
@@ -50,6 +51,9 @@ class NamedArray:
                 )
             else:
                 source = open_array(self._path, spec.key, spec.dtype, spec.shape)
+            if spec.frames is not None:
+                with reading(self._path):
+                    source = Run(source, *spec.frames)
             self._positions = self._name_axes(source.shape, spec.axes, role, layouts)
             self.sizes = {x: source.shape[i] for x, i in self._positions.items()}
             cut = [self._positions[x] for x in ("row", "view") if x in self._positions]
@@ -101,6 +105,8 @@ class NamedArray:
             for names in wanted:
                 if len(names) == len(positions):
                     return dict(zip(names, positions, strict=True))
+        if axes and self._path.suffix.lower() == ".mat" and len(wanted[0]) > len(shape):
+            return dict(zip(wanted[0], choices[0], strict=False))  # MATLAB drops trailing ones
         raise InputError(
             f"{role} has shape {list(shape)}, which does not fit the axes '{' '.join(wanted[0])}'"
         )

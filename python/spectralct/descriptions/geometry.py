@@ -11,6 +11,10 @@ from spectralct.descriptions import schema
 from spectralct.descriptions.arrays import NamedArray
 from spectralct.tomography.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
+LONGEST_STEP = (
+    20  # degrees; longer ones, such as the golden angle, fill in a circle over many turns
+)
+
 
 def read_angles(section: schema.Geometry, folder: Path, views: int | None) -> Array:
     if section.angles_deg is not None:
@@ -23,6 +27,9 @@ def read_angles(section: schema.Geometry, folder: Path, views: int | None) -> Ar
         raise InputError("geometry needs angle_step_deg or angles_deg")
     else:
         degrees = section.first_angle_deg + section.angle_step_deg * np.arange(views)
+    is_circle = not section.given("heights", "height_step")
+    if is_circle and len(degrees) > 1 and np.median(np.abs(np.diff(degrees))) > LONGEST_STEP:
+        degrees = degrees % 360 if np.ptp(degrees) > 720 else degrees
     if section.beam == "fan" and (span := np.ptp(degrees.astype(float))) > 720.001:
         raise InputError(
             f"the {len(degrees)} views span {span:g}°, more than two turns: "

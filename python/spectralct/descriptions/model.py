@@ -11,6 +11,7 @@ from spectralct._errors import InputError
 from spectralct.descriptions import schema
 from spectralct.descriptions.arrays import NamedArray
 from spectralct.descriptions.materials import Materials
+from spectralct.formats.series import located
 from spectralct.physics.bowtie import equalising_bowtie
 from spectralct.physics.materials import transmission
 from spectralct.physics.response import Response, checked_thresholds
@@ -91,7 +92,7 @@ class BeamReader:
         section.one_of("tube", "spectrum")
         if tube := section.tube:
             return tube_spectrum(tube.kvp, tube.anode_angle_deg, target=tube.target)
-        return read_spectrum(self._folder / str(section.spectrum))
+        return read_spectrum(located(self._folder, str(section.spectrum)))
 
     def _illumination(
         self, model: schema.Model, source: Spectrum, photons: float | None

@@ -45,6 +45,7 @@ class ArraySpec(Section):
     axes: str | None = None
     dtype: str | None = None
     shape: list[int] | None = None
+    frames: Annotated[list[int], Field(min_length=2, max_length=2)] | None = None
     values: list[Any] | None = None
     bins: list["ArraySpec"] | None = None
 
@@ -109,6 +110,10 @@ class Data(Section):
     counts: ArraySpec | None = None
     line_integrals: ArraySpec | None = None
     air: ArraySpec | None = None
+    dark: ArraySpec | None = None
+    mask: ArraySpec | None = None
+    saturation: Positive | None = None
+    flux: ArraySpec | None = None  # the file name "auto" stands for no file
     cumulative: bool = False
     dead_columns: list[int] = []
 

@@ -14,11 +14,31 @@ from spectralct.descriptions.documents import read_document
 from spectralct.descriptions.geometry import make_geometry
 from spectralct.descriptions.materials import Materials
 from spectralct.descriptions.scan import Scan
-from spectralct.formats.tables import read_table
+from spectralct.formats.series import located
+from spectralct.formats.tables import read_table, without_index
 from spectralct.physics.materials import Material
 
-_UNIT = re.compile(r"(.+?)[\s_/,]*(?:\bin )?[(\[]?(?<![a-z])(mm|cm|μm|um)[)\]]?", re.IGNORECASE)
-_MILLIMETRES = {"mm": 1, "cm": 10, "μm": 1e-3, "um": 1e-3}
+# Not a unit that follows a number, as in a title's "5 cm from the source".
+_UNIT = re.compile(
+    r"(?i)(?<![a-z\d])(?<!\d )(mm|cm|[μu]m|(?:milli|centi|micro)met(?:re|er)s?)(?![a-z])"
+)
+_FILLER = re.compile(
+    r"(?i)(?<![a-z])(thickness(es)?|thick|length|path|slabs?|plates?|of|in)(?![a-z])"
+)
+_MILLIMETRES = {"mm": 1, "mil": 1, "cm": 10, "cen": 10, "μm": 1e-3, "um": 1e-3, "mic": 1e-3}
+
+
+def _millimetres(unit: str) -> float:
+    return _MILLIMETRES[unit.lower()[:3]]
+
+
+def _material(heading: str, known: Materials) -> Material:
+    """From a heading such as "PMMA thickness (mm)"."""
+    name = re.sub(r"[(\[]\s*[)\]]", "", _UNIT.sub("", heading.removeprefix("'"))).strip(" _/,:-")
+    try:
+        return known[name]
+    except InputError:
+        return known[re.sub(r"^[td][ _]|[(\[]\s*[)\]]", "", _FILLER.sub("", name)).strip(" _/,:-")]
 
 
 def read_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...], Array, float]:
@@ -30,21 +50,28 @@ def read_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...]
     data = ScanData(description, path.parent, "slab")
     if data.kind != "counts":
         raise InputError("a slab calibration needs counts, not line integrals")
-    table_path = path.parent / description.slabs.thickness
-    table, known = read_table(table_path), Materials(description)
+    table_path = located(path.parent, description.slabs.thickness)
+    table, known = without_index(read_table(table_path)), Materials(description)
     if not table.headings:
         raise InputError(f"{table_path} needs a heading row that names the material of each column")
-    parts = [(m[1], m[2]) if (m := _UNIT.fullmatch(x)) else (x, "mm") for x in table.headings]
+    title = table.preamble.rpartition(table.headings[0])[0]
+    units = {_millimetres(x) for x in _UNIT.findall(title)}
     try:
-        materials = tuple(known[name.removeprefix("'")] for name, _ in parts)
+        materials = tuple(_material(x, known) for x in table.headings)
     except InputError as error:
         raise InputError(f"{table_path}: {error}") from None
+    scales = [
+        {_millimetres(x) for x in _UNIT.findall(heading)} or units or {1}
+        for heading in table.headings
+    ]
+    if max(map(len, scales)) > 1:
+        raise InputError(f"{table_path} names several units: put one in each column's heading")
     if len(table.values) != data.array.size("slab"):
         raise InputError(
             f"{table_path} lists {len(table.values)} slabs, but the counts have "
             f"{data.array.size('slab')}"
         )
     geometry = make_geometry(description.geometry, data.rows, data.columns, np.zeros(1))
-    thicknesses = table.values * [_MILLIMETRES[unit.lower()] for _, unit in parts]
+    thicknesses = table.values * [min(x) for x in scales]
     scan = Scan(path, description, geometry, data)
     return scan, materials, thicknesses, description.slabs.readings

@@ -69,7 +69,7 @@ def open_metaimage(path: Path) -> StoredArray:
     if (channels := int(fields.get("elementnumberofchannels", 1))) != 1:
         shape.append(channels)
     name = fields["elementdatafile"]
-    if name.upper().startswith("LIST") or "%" in name:
+    if name.upper().split()[:1] == ["LIST"] or "%" in name:
         raise InputError("its values are spread over several files; save them as one")
     if name.upper() != "LOCAL":
         path, skip = path.parent / name, int(fields.get("headersize", 0))

@@ -1,6 +1,5 @@
 """Opening an array in the format that its file's name says."""
 
-import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -13,9 +12,9 @@ from spectralct.formats.hdf5 import open_hdf5
 from spectralct.formats.matlab import open_matlab
 from spectralct.formats.metaimage import open_metaimage
 from spectralct.formats.npy import open_npy, open_npz
-from spectralct.formats.series import in_numeric_order
+from spectralct.formats.series import Series, in_numeric_order, is_pattern
 from spectralct.formats.stored import Indexed, Raw, StoredArray
-from spectralct.formats.tables import read_table
+from spectralct.formats.tables import read_table, without_index
 from spectralct.formats.text import file_size
 from spectralct.formats.tiff import open_tiff
 
@@ -28,7 +27,10 @@ _PLAIN: dict[str, Callable[[Path], StoredArray]] = {
     ".npy": open_npy,
     **dict.fromkeys([".mha", ".mhd"], open_metaimage),
     **dict.fromkeys([".tif", ".tiff"], lambda path: open_tiff([path])),
-    **dict.fromkeys([".csv", ".tsv", ".txt"], lambda path: Indexed(read_table(path).values)),
+    **dict.fromkeys(
+        [".csv", ".tsv", ".txt", ".xlsx"],
+        lambda path: Indexed(without_index(read_table(path)).values),
+    ),
 }
 
 
@@ -53,8 +55,10 @@ def open_array(
     with reading(path):
         if key is not None and suffix not in _KEYED:
             raise InputError("this format has no variables, so it takes no key")
-        if suffix in (".tif", ".tiff") and re.search(r"[*?]", path.name):
+        if suffix in (".tif", ".tiff") and is_pattern(path):
             source = open_tiff(in_numeric_order(path))
+        elif is_pattern(path):
+            return Series(in_numeric_order(path), lambda x: open_array(x, key, dtype, shape))
         elif file_size(path) == 0:
             raise InputError("it is empty")
         elif suffix in _KEYED:

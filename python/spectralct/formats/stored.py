@@ -146,10 +146,18 @@ class Raw(StoredArray):
         self._file, self._skip = file, skip
 
     @classmethod
-    def open(cls, path: Path, skip: int, shape: Iterable[int], dtype: np.dtype[Any]) -> "Raw":
+    def open(
+        cls,
+        path: Path,
+        skip: int,
+        shape: Iterable[int],
+        dtype: np.dtype[Any],
+        may_go_on: bool = False,
+    ) -> "Raw":
         with ExitStack() as stack:
             array = cls(file := stack.enter_context(path.open("rb")), skip, shape, dtype)
-            array.require_size(file.seek(0, 2) - skip)
+            present = file.seek(0, 2) - skip
+            array.require_size(min(present, array.bytes) if may_go_on else present)
             weakref.finalize(array, stack.pop_all().close)
         return array
 
@@ -203,3 +211,36 @@ class Packed(StoredArray):
             self.require_size(scratch.size)
             self._unpacked = Raw(scratch.file, 0, self.shape, self.dtype), scratch
         return self._unpacked[0].read(box)
+
+
+class Scaled(StoredArray):
+    """Stored values times a factor, plus an offset."""
+
+    def __init__(self, source: StoredArray, factor: float, offset: float) -> None:
+        super().__init__(source.shape, np.result_type(source.dtype, np.float32))
+        self._source, self._factor, self._offset = source, factor, offset
+
+    @property
+    def grain(self) -> tuple[int, ...]:
+        return self._source.grain
+
+    def read(self, box: Box) -> Array:
+        return self._source.read(box).astype(self.dtype) * self._factor + self._offset
+
+
+class Run(StoredArray):
+    """Some neighbouring entries of the first axis."""
+
+    def __init__(self, source: StoredArray, first: int, end: int) -> None:
+        if not 0 <= first < end <= source.shape[0]:
+            raise InputError(f"frames = [{first}, {end}] is not within its {source.shape[0]}")
+        super().__init__((end - first, *source.shape[1:]), source.dtype)
+        self._source, self._first = source, first
+
+    @property
+    def grain(self) -> tuple[int, ...]:
+        return tuple(map(min, self._source.grain, self.shape))
+
+    def read(self, box: Box) -> Array:
+        moved = slice(box[0].start + self._first, box[0].stop + self._first)
+        return self._source.read((moved, *box[1:]))

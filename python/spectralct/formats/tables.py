@@ -13,12 +13,17 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import InputError
-from spectralct.formats.text import read_text
+from spectralct.formats.failures import reading
+from spectralct.formats.text import LARGEST_TEXT, file_size, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Not a spreadsheet's error value, such as #N/A or #DIV/0!.
 _COMMENT = re.compile(r"\s*(%|//|#(?!(N/?[AVDB]|[^\s,;]+[!?]|#+)[\s,;|]+[\d.+-]))")
+_INDEX = re.compile(
+    r"(?i)(view|slab|stack|frame|projection|image|index|idx|id|no|nr|number|#)"
+    r"([ _](no|nr|number|index|#))?\.?"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,16 +110,57 @@ def _headings(above: list[_Row], width: int) -> list[str]:
     return rows[-1] if rows else []
 
 
-def read_table(path: Path) -> Table:
-    text = (
-        unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").replace("\u200b", "")
+def _workbook_text(path: Path) -> str:
+    """Its one sheet with numbers, as lines of tab-separated cells."""
+    from python_calamine import CalamineWorkbook
+
+    if file_size(path) > LARGEST_TEXT:
+        raise InputError(f"{path} is past the limit of {LARGEST_TEXT >> 20} MiB for a table")
+    with reading(path), path.open("rb") as file:
+        book = CalamineWorkbook.from_filelike(file)
+        sheets = {x: book.get_sheet_by_name(x).to_python() for x in book.sheet_names}
+    used = [
+        x for x, rows in sheets.items() if any(type(c) in (int, float) for r in rows for c in r)
+    ]
+    if len(used) > 1:
+        raise InputError(f"{path} has numbers on several sheets ({', '.join(used)}): keep one")
+    rows = sheets[used[0]] if used else [row for rows in sheets.values() for row in rows]
+    return "\n".join("\t".join(" ".join(str(cell).split()) for cell in row) for row in rows)
+
+
+def without_index(table: Table) -> Table:
+    """Without a first column that is headed as a count of the rows, and is one."""
+    values, headings = table.values, table.headings
+    if len(headings) > 1 and _INDEX.fullmatch(headings[0]) and (np.diff(values[:, 0]) == 1).all():
+        return Table(values[:, 1:], headings[1:], table.preamble)
+    return table
+
+
+def _is_lone_column(rows: list[_Row]) -> bool:
+    """Whether the commas that split these rows are decimal marks, as in 0 / 0,5 / 1 / 1,5."""
+    numeric = [row.cells for row in rows if row.numeric]
+    words = [row.cells for row in rows if not row.numbers]
+    return (
+        {len(x) for x in numeric} == {1, 2}
+        and all(len(x) == 1 for x in words)
+        and all(re.fullmatch(r"[+-]?\d+(,\d+)?", ",".join(x)) for x in numeric)
+        and sum(len(x) == 2 for x in numeric[-2:] + numeric[:2]) < 4
+        and int(numeric[0][0]) not in (len(numeric) - 1, len(numeric) - 2)  # XCIST's row count
+        and sum(len(x) == 1 for x in numeric) > 1
     )
+
+
+def read_table(path: Path) -> Table:
+    text = _workbook_text(path) if path.suffix.lower() == ".xlsx" else read_text(path)
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
     everything = list(enumerate(text.split("\n"), start=1))
     lines = [(i, x) for i, x in everything if x.strip() and not _COMMENT.match(x)]
     delimiter = max(
         "\t;,| ", key=lambda d: sum(x.numbers for x in _split(lines[-200:], d) if x.numeric)
     )
     rows = _split(lines, delimiter)
+    if delimiter == "," and _is_lone_column(rows):
+        rows = _split(lines, delimiter := ";")
     widths = Counter(len(row.cells) for row in rows if row.numeric)
     if not widths:
         if partly := [row for row in rows if row.numbers]:

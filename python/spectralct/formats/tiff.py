@@ -1,7 +1,8 @@
 """TIFF files, and series of them."""
 
 import logging
-import re
+import struct
+import warnings
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,46 +12,78 @@ import numpy as np
 
 from spectralct._errors import InputError
 from spectralct.formats.failures import reading
-from spectralct.formats.stored import Packed, StoredArray
+from spectralct.formats.stored import Packed, Raw, Scaled, StoredArray
+
+
+def _require_whole(file: Any) -> None:
+    """tifffile only logs that a file is cut short, and goes on with the pages that it has."""
+    handle, layout = file.filehandle, file.tiff
+    if not len(file.pages):
+        raise InputError("it is truncated or damaged: it has no image")
+    handle.seek(file.pages.next_page_offset)
+    link = handle.read(layout.offsetsize)
+    last = file.pages[-1]
+    ends = (a + b for a, b in zip(last.dataoffsets, last.databytecounts, strict=True))
+    if (
+        len(link) < layout.offsetsize
+        or struct.unpack(layout.offsetformat, link)[0]
+        or max(ends) > handle.size
+    ):
+        raise InputError(f"it is truncated or damaged at page {len(file.pages)}")
 
 
 @contextmanager
-def _checked_file(path: Path) -> Iterator[Any]:
-    """tifffile only logs that a file is cut short, and goes on with the pages that it has."""
-
-    class Collect(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            problems.append(record.getMessage())
-
+def _images(path: Path, alone: bool) -> Iterator[list[Any]]:
+    """Its series of pages, without thumbnails. Unless `alone`, it brings in no other file."""
     import tifffile
 
-    problems: list[str] = []
-    logger, handler = logging.getLogger("tifffile"), Collect(logging.WARNING)
-    logger.addHandler(handler)
+    logger, quiet = logging.getLogger("tifffile"), logging.NullHandler()
+    logger.addHandler(quiet)  # odd text in a tag harms no image
     try:
-        with tifffile.TiffFile(path) as file:
-            yield file
+        with tifffile.TiffFile(path, is_ome=None if alone else False) as file:
+            _require_whole(file)
+            parts = [x for x in file.series if not x.keyframe.is_reduced] or file.series
+            largest = max(x.keyframe.size for x in parts)
+            kept = [x for x in parts if x.keyframe.size > largest / 4]
+            if len(parts) - len(kept) > len(kept) + 1:
+                raise InputError("its images differ in size")
+            stated = (file.imagej_metadata or {}).get("images", 0)
+            if stated > sum(x.size // x.keyframe.size for x in kept):
+                raise InputError(f"it is truncated: it should hold {stated} images")
+            if any(page is None for x in kept if file.is_ome for page in x.pages):
+                raise InputError("a file of its OME series is missing")
+            yield kept
     finally:
-        logger.removeHandler(handler)
-    if damage := [x for x in problems if re.search("invalid|corrupt|missing|failed|trunc", x)]:
-        raise InputError(f"it is truncated or damaged ({damage[0]})")
+        logger.removeHandler(quiet)
 
 
 def open_tiff(paths: list[Path]) -> StoredArray:
-    """A file's pages, or one image from each of several files."""
-    with _checked_file(paths[0]) as file:
-        first, parts = file.series[0], len(file.series)  # pages appended one at a time are parts
+    """A file's pages, or the images of several files."""
+    alone = len(paths) == 1
+    with _images(paths[0], alone) as parts:  # pages appended one at a time are parts
+        first, file = parts[0], parts[0].parent
+        start = first.dataoffset if alone and len(parts) == 1 and not file.is_ome else None
+        imagej, order = file.imagej_metadata or {}, file.byteorder
     layout = first.shape, first.dtype
-    shape = (*(count for count in (len(paths), parts) if count > 1), *first.shape)
+    shape = (*(count for count in (len(paths), len(parts)) if count > 1), *first.shape)
     dtype = np.dtype(first.dtype).newbyteorder("=")
 
     def blocks() -> Generator[bytes]:
         for path in paths:
-            with reading(path), _checked_file(path) as file:
-                for part in file.series:
-                    if (part.shape, part.dtype) != layout:
+            with reading(path), _images(path, alone) as own:
+                for part in own:
+                    if (part.shape, part.dtype) != layout or len(own) != len(parts):
                         raise InputError("its images differ from the first in size or type")
                     for page in [part] if part.is_truncated else part.pages:
-                        yield page.asarray().astype(dtype, copy=False).tobytes()
+                        with warnings.catch_warnings(action="ignore"):  # of reopened OME files
+                            values = page.asarray()
+                        yield values.astype(dtype, copy=False).tobytes()
 
-    return Packed(blocks, shape, dtype)
+    source: StoredArray = (
+        Packed(blocks, shape, dtype)
+        if start is None
+        else Raw.open(paths[0], start, shape, dtype.newbyteorder(order), may_go_on=True)
+    )
+    if imagej.get("cf") == 0:  # a straight line, by which ImageJ also stores signed values
+        return Scaled(source, float(imagej.get("c1", 1)), float(imagej.get("c0", 0)))
+    return source

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator
@@ -71,16 +72,37 @@ def elements() -> dict[str, Element]:
         }
 
 
+def _hydrate_parts(formula: str) -> list[str]:
+    """A point before water of crystallisation is no decimal mark: CuSO4.5H2O has five H2O."""
+    parts = re.split(r"\s*[·•∙⋅*]\s*", formula)
+    if len(parts) == 1 and (water := re.fullmatch(r"(.+?)\.(\d*(?:\.\d+)?[HD]2O)", formula)):
+        return list(water.groups())
+    return parts
+
+
 def parse_formula(formula: str) -> dict[str, float] | None:
     """Grams of each element in a mole, or None if this is no formula. Letter case matters."""
-    with _database() as xraydb:
-        try:
-            atoms = xraydb.chemparse(formula)
-        except (ValueError, RecursionError):
+    grams: dict[str, float] = {}
+    for i, part in enumerate(_hydrate_parts(formula)):
+        times = re.match(r"\d+(\.\d+)?", part) if i else None
+        with _database() as xraydb:
+            try:
+                atoms = xraydb.chemparse(part[times.end() :] if times else part)
+            except (ValueError, RecursionError):
+                return None
+        if not atoms or not atoms.keys() <= elements().keys():
             return None
-    if not atoms or not atoms.keys() <= elements().keys():
-        return None
-    return {symbol: count * elements()[symbol].mass for symbol, count in atoms.items()}
+        for symbol, count in atoms.items():
+            mass = count * (float(times[0]) if times else 1) * elements()[symbol].mass
+            grams[symbol] = grams.get(symbol, 0) + mass
+    return grams
+
+
+def lightening(formula: str) -> float:
+    """The formula's mass as `parse_formula` gives it, with hydrogen for deuterium, over its own."""
+    light, others = (parse_formula(re.sub(r"D(?![a-z])", x, formula)) or {} for x in ("H", "He"))
+    neutrons = light.get("H", 0) - others.get("H", 0)
+    return sum(light.values()) / (sum(light.values()) + neutrons) if neutrons else 1.0
 
 
 def mass_attenuation(symbol: str, energies: Array, process: Process = "total") -> Array:

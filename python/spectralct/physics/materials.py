@@ -14,7 +14,13 @@ from numpy.typing import ArrayLike
 
 from spectralct._checks import Array, assign, energies_in_kev, non_negative, positive
 from spectralct._errors import InputError, unknown
-from spectralct.physics.elements import Process, elements, mass_attenuation, parse_formula
+from spectralct.physics.elements import (
+    Process,
+    elements,
+    lightening,
+    mass_attenuation,
+    parse_formula,
+)
 
 ZEFF_EXPONENT = 2.94  # Mayneord's
 
@@ -39,12 +45,15 @@ _COMPOUNDS = {
 }
 _ALIASES = {
     "acrylic": "pmma",
+    "alu": "aluminum",
     "aluminium": "aluminum",
     "bone": "cortical_bone",
     "caesium": "cesium",
     "delrin": "pom",
     "fat": "adipose",
+    "hdpe": "polyethylene",
     "lung": "inflated_lung",
+    "pe": "polyethylene",
     "perspex": "pmma",
     "plexiglas": "pmma",
     "sulphur": "sulfur",
@@ -148,7 +157,7 @@ def material(name: MaterialLike, density: float | None = None) -> Material:
             name.capitalize() in elements()
         )
         raise InputError(f"{name!r} is read as a formula: give its density{hint}")
-    return _from_grams(name, density, grams)
+    return _from_grams(name, positive(density, f"the density of {name}") * lightening(name), grams)
 
 
 def _combine(name: str, density: float, parts: list[tuple[Material, float]]) -> Material:

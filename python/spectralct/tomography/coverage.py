@@ -71,7 +71,7 @@ def checked_coverage(geometry: Geometry) -> Coverage:
     )
     if views.arc < np.pi - SAME_ANGLE:
         raise InputError(f"{message}: check the angles and their unit")
-    if views.arc < needed - SAME_ANGLE:
+    if views.arc < needed - views.arc / geometry.views / 2:
         warn(f"{message}: the outer part of the field will be shaded")
     if views.widest_gap > max(20 * views.arc / geometry.views, np.radians(5)):
         warn(f"the views leave a gap of {np.degrees(views.widest_gap):.1f}°, which makes streaks")
