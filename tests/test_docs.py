@@ -22,6 +22,7 @@ def blocks(page):
     return re.findall(r"(?ms)^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x)], ids=lambda x: x.name)
 def test_the_code_runs(page, tmp_path):
     for language, code in blocks(page):

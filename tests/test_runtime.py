@@ -147,6 +147,7 @@ def test_a_new_series_replaces_the_old_one_whole(simulate, tmp_path):
 
 
 @posix
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_cluster_gives_the_same_result_when_a_worker_is_killed(simulate, monkeypatch):
     from distributed import Client, LocalCluster
@@ -161,7 +162,7 @@ def test_a_cluster_gives_the_same_result_when_a_worker_is_killed(simulate, monke
         victims, load = list(client.run(os.getpid).values())[:1], OpenScan.read
 
         def load_and_kill(self, window):
-            if window.rows.start == 6:
+            if window.rows.start == 8:
                 os.kill(victims.pop(), signal.SIGKILL)
             return load(self, window)
 

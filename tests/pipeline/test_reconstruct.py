@@ -49,7 +49,7 @@ def test_cumulative_counts(simulate, weights_too):
     binned = reconstruct(scan)
     for name in ("counts.npy", "air.npy"):
         change(scan.parent / name, lambda x: np.cumsum(x[..., ::-1], -1, float)[..., ::-1])
-    with pytest.warns(sct.ScanWarning, match="does not fit the counts"):
+    with pytest.warns(sct.ScanWarning, match="does not fit the counts|look cumulative"):
         reconstruct(scan)
     if weights_too:
         with np.load(scan.parent / "model.npz") as stored:

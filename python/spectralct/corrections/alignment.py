@@ -13,8 +13,8 @@ from spectralct.tomography.geometry import TURN, ConeBeam, Geometry, ParallelBea
 NEAR_HALF_TURN = np.radians(5)
 
 
-def estimate_offset(sinogram: Array, geometry: Geometry) -> float:
-    """The offset, in columns, at which rays agree best with their opposites."""
+def _mismatch(sinogram: Array, geometry: Geometry) -> Callable[[float], float]:
+    """For any offset: how much rays differ from their opposites, as a share of their variance."""
     from scipy.interpolate import make_interp_spline
     from scipy.ndimage import gaussian_filter1d, map_coordinates
 
@@ -30,30 +30,63 @@ def estimate_offset(sinogram: Array, geometry: Geometry) -> float:
         positions, data = np.r_[0, np.pi], make_interp_spline(positions, data, k=1)(ends)
     columns, step = np.arange(geometry.columns), max(len(positions) // 60, 1)
 
+    variance = data.var()
+
     def mismatch(offset: float) -> float:
         fan = replace(geometry, offset=offset).fan_angles
         angle = (positions[::step, None] + np.pi - 2 * fan - positions[0]) % TURN + positions[0]
         column = np.broadcast_to(geometry.columns - 1 - 2 * offset - columns, angle.shape)
         seen = (angle <= positions[-1]) & (column >= 0) & (column <= geometry.columns - 1)
         own = data[::step][seen]
-        if own.size < geometry.columns or own.var() < 1e-3 * data.var() or own.var() == 0:
+        if own.size < geometry.columns or own.var() < 1e-3 * variance or own.var() == 0:
             return np.inf
         view = np.interp(angle[seen], positions, np.arange(len(positions)))
         opposite = map_coordinates(data, [view, column[seen]], order=1)
         return float(np.mean((own - opposite) ** 2) / own.var())
 
-    best, reach = 0.0, 0.4 * geometry.columns
-    for count in (101, 17, 17, 9):
+    return mismatch
+
+
+def _best_offset(mismatch: Callable[[float], float], columns: int) -> tuple[float, float]:
+    """With its mismatch. Where little overlaps, only a fine search meets the right offset."""
+    inner, outer = np.linspace(-0.4, 0.4, 101), np.linspace(0.402, 0.48, 40)
+    trials, reach = np.r_[inner, outer, -outer] * columns, 0.008 * columns
+    for count in (17, 17, 9):
+        best = min(trials, key=mismatch)
         trials = np.clip(
-            best + np.linspace(-reach, reach, count), -columns[-1] / 2, columns[-1] / 2
+            best + np.linspace(-reach, reach, count), (1 - columns) / 2, (columns - 1) / 2
         )
-        errors = [mismatch(trial) for trial in trials]
-        best, reach = float(trials[np.argmin(errors)]), 2 * reach / (count - 1)
-    if not min(errors) < 0.5:
+        reach *= 2 / (count - 1)
+    best = float(min(trials, key=mismatch))
+    return round(best, 2), mismatch(best)
+
+
+def estimate_offset(sinogram: Array, geometry: Geometry) -> float:
+    """The offset, in columns, at which rays agree best with their opposites."""
+    best, error = _best_offset(_mismatch(sinogram, geometry), geometry.columns)
+    if not error < 0.5:
         raise InputError(
             "the offset cannot be estimated: no opposite rays agree. Give it as a number"
         )
-    return round(best, 2)
+    return best
+
+
+def better_alignment(sinogram: Array, geometry: Geometry) -> tuple[float, bool] | None:
+    """An offset, and whether to turn the other way, under which opposite rays agree far better."""
+    own, offset = _mismatch(sinogram, geometry), geometry.offset
+    turned = _mismatch(sinogram, replace(geometry, angles=-geometry.angles))
+    stated = own(offset)
+    if not 1e-5 < stated < np.inf:
+        return None
+    nearby = min(own(offset - 1), own(offset + 1), turned(offset))
+    if nearby > stated and stated < 0.05:
+        return None
+    (best, error), (other, other_error) = (_best_offset(x, geometry.columns) for x in (own, turned))
+    if other_error < 0.5 * min(error, 0.2) and error > 1e-4:
+        return other, True
+    if error < 0.6 * min(stated, 0.2) and abs(best - offset) >= 0.75:
+        return best, False
+    return None
 
 
 def middle_turn(geometry: ConeBeam) -> slice:
@@ -74,8 +107,6 @@ def estimate_alignment(
     object. That fixes the roll. The plane of the orbit is a fan beam, which fixes the offset. On
     a helix, the rows that see one point of the axis are nearly that.
     """
-    below = (geometry.heights - np.median(geometry.heights)) * geometry.magnification
-    central = (geometry.rows - 1) / 2 - geometry.row_offset - below / geometry.row_pitch
     roll = geometry.roll
     if find_roll:
         roll = _estimate_roll(read, geometry)
@@ -83,14 +114,17 @@ def estimate_alignment(
         return geometry.offset, roll
     offset = geometry.offset
     for _ in range(2 if roll else 1):  # the plane's row in each column depends on the offset
-        slope = replace(geometry, offset=offset).positions * np.tan(roll) / geometry.row_pitch
-        sinogram = _along(read, np.clip(central[:, None] - slope, 0, geometry.rows - 1))
+        sinogram = central_sinogram(read, replace(geometry, offset=offset, roll=roll))
         offset = estimate_offset(sinogram, replace(geometry, pitch=geometry.pitch / np.cos(roll)))
     return offset, roll
 
 
-def _along(read: Callable[[slice], Array], rows: Array) -> Array:
-    """[view, column]: interpolated at the given row for each."""
+def central_sinogram(read: Callable[[slice], Array], geometry: ConeBeam) -> Array:
+    """[view, column]: of the level plane through the axis at the source's middle height."""
+    below = (geometry.heights - np.median(geometry.heights)) * geometry.magnification
+    levels = below[:, None] + geometry.positions * np.tan(geometry.roll)
+    central = (geometry.rows - 1) / 2 - geometry.row_offset
+    rows = np.clip(central - levels / geometry.row_pitch, 0, geometry.rows - 1)
     first, end = int(rows.min()), int(np.ceil(rows.max())) + 1
     sinogram = np.zeros(rows.shape)
     for part in evenly(end - first, (1 << 22) // rows.size):

@@ -6,20 +6,8 @@ from spectralct._checks import Array
 from spectralct._errors import InputError, warn
 
 
-def _least(values: Array) -> float:
-    """NumPy is seven times slower along a reversed axis."""
-    return float(np.flip(values, tuple(np.flatnonzero(np.less(values.strides, 0)))).min())
-
-
-def as_bins(counts: Array, cumulative: bool, role: str, corner: tuple[int, int] = (0, 0)) -> Array:
-    """For a block [view, row, column, bin] that starts at the view and row `corner`."""
-    if counts.dtype.kind in "if" and not _least(counts) >= 0 and (negative := counts < 0).any():
-        at = np.argwhere(negative)[0]
-        place = tuple((at + np.r_[corner, 0, 0]).tolist())
-        raise InputError(
-            f"negative counts: {role} holds {counts[tuple(at)]:g} at (view, row, column, bin) = "
-            f"{place}. Check dtype and byte order; logarithms go under line_integrals"
-        )
+def as_bins(counts: Array, cumulative: bool, role: str) -> Array:
+    """For counts with the bin last."""
     if not cumulative:
         return counts
     bins = counts.astype(np.float32 if counts.itemsize <= 2 else float)
@@ -35,3 +23,11 @@ def as_bins(counts: Array, cumulative: bool, role: str, corner: tuple[int, int] 
         warn(f"some cumulative values of {role} rise with the threshold; those bins are set to 0")
         np.maximum(bins, 0, out=bins)
     return bins
+
+
+def look_cumulative(air: Array, weights: Array) -> bool:
+    """Whether counts in air [bin] are much nearer to the sums of the model's from each bin up."""
+    if len(air) < 2 or min(air.min(), weights.min()) <= 0 or (np.diff(air) > 0).any():
+        return False
+    plain, summed = (np.ptp(np.log(air / x)) for x in (weights, np.cumsum(weights[::-1])[::-1]))
+    return bool(plain > 0.25 and summed < 0.4 * plain)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from spectralct._checks import Array
-from spectralct._errors import InputError
 
 
 def _fill_lines(values: Array, gaps: Array) -> None:
@@ -23,12 +22,13 @@ def _fill_lines(values: Array, gaps: Array) -> None:
 def fill_gaps(values: Array, gaps: Array) -> Array:
     """Interpolate the rays under the mask `gaps`, which is [view, column] or [view, row, column].
 
-    They are taken from their own row, or else from their view, or else from other views.
+    They are taken from their own row, or else from their view, or else from other views. If
+    no ray is left, all are zero.
     """
     if not gaps.any():
         return values
     if gaps.all():
-        raise InputError("a slice has no usable ray")
+        return np.zeros_like(values)
     filled = values.copy(order="K")
     while gaps.any():
         _fill_lines(filled, gaps)

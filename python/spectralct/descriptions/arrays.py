@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class NamedArray:
                 NamedArray(x, folder, role, layouts, flipped, order, whole_rows) for x in spec.bins
             ]
             self.sizes: dict[str, int] = self._stacked_sizes(role)
+            self.dtype: np.dtype[Any] = np.result_type(*(x.dtype for x in self._parts))
         else:
             if spec.file is None:
                 source: StoredArray = Indexed(
@@ -57,7 +59,7 @@ class NamedArray:
             self._positions = self._name_axes(source.shape, spec.axes, role, layouts)
             self.sizes = {x: source.shape[i] for x, i in self._positions.items()}
             cut = [self._positions[x] for x in ("row", "view") if x in self._positions]
-            self._source = Thrifty(source, cut)
+            self._source, self.dtype = Thrifty(source, cut), source.dtype
         streamed = ("row",) if whole_rows else ("row", "view")
         values = math.prod(self.size(x) for x in self._order if x not in streamed)
         if values > LARGEST_SLICE:

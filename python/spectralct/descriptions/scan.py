@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -28,11 +29,13 @@ class Scan:
     def title(self) -> str:
         return self.description.title or self.path.name
 
-    @property
+    @cached_property
     def middle(self) -> slice:
-        """The detector row that stands for all: in a cone beam, that of the central ray."""
+        """The detector row that stands for all: the live one nearest to the central ray."""
         offset = round(self.geometry.row_offset) if isinstance(self.geometry, ConeBeam) else 0
         row = min(max(self.data.rows // 2 - offset, 0), self.data.rows - 1)
+        nearest = sorted(range(self.data.rows), key=lambda x: abs(x - row))
+        row = next(filter(self.data.is_alive, nearest), row)
         return slice(row, row + 1)
 
     @property

@@ -50,6 +50,10 @@ def read_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...]
     data = ScanData(description, path.parent, "slab")
     if data.kind != "counts":
         raise InputError("a slab calibration needs counts, not line integrals")
+    if data.finds_flux:
+        raise InputError(
+            'slabs leave no air to find the flux from: give factors in place of "auto"'
+        )
     table_path = located(path.parent, description.slabs.thickness)
     table, known = without_index(read_table(table_path)), Materials(description)
     if not table.headings:

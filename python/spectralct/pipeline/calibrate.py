@@ -16,6 +16,7 @@ from spectralct.calibration.cupping import (
     scaled_powers,
 )
 from spectralct.calibration.files import write_calibration
+from spectralct.calibration.plausibility import warn_if_unlike
 from spectralct.calibration.slab_fit import fit_slabs
 from spectralct.calibration.slabs import SlabCalibration
 from spectralct.corrections.truncation import edge_and_peak, is_truncated
@@ -106,8 +107,11 @@ def calibrate_slabs(slabs: PathLike, out: PathLike, *, progress: bool = False) -
         with staged(target.parent) as staging, progress_bar(count, progress) as begin:
 
             def read_row(row: int) -> Array:
-                counts = scan.data.read(slice(row, row + 1))[:, 0].astype(float)
-                return np.where(scan.data.dead[:, None], np.nan, counts)
+                counts = scan.data.read(rows := slice(row, row + 1))[:, 0].astype(float)
+                counts /= 1 if scan.data.flux is None else scan.data.flux[:, None, None]
+                return np.where(scan.data.bad(rows).T, np.nan, counts)
+
+            warn_if_unlike(materials, thicknesses, read_row(scan.middle.start))
 
             calibration, diagnostics = fit_slabs(
                 read_row,

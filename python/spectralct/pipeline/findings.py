@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectralct._checks import Array
-from spectralct._errors import listing, warn
+from spectralct._errors import InputError, listing, warn
 from spectralct.corrections.dead import SAMPLED_VIEWS, sampled
+from spectralct.corrections.lengths import impossible_density
 from spectralct.corrections.truncation import is_truncated
 from spectralct.descriptions.scan import Scan
 from spectralct.pipeline.job import Job
 from spectralct.spectral.decomposition import Decomposition, Status
 from spectralct.spectral.pooling import FAILED_SHARE, STARVED_SHARE, warn_if_inseparable
 from spectralct.spectral.rays import has_status
-from spectralct.tomography.geometry import Window
+from spectralct.tomography.geometry import Window, axis_pitch
 from spectralct.tomography.helix import Helix
 
 WORST_FIT = 2.0  # chi squared for each degree of freedom
@@ -28,6 +29,7 @@ class Findings:
     shown_status: Array | None  # [view, column], if the block has the row that the report shows
     edge_and_peak: Array  # see `edge_and_peak`
     fit: Array | None = None  # [2, row, column]: sums of chi squared and of its degrees of freedom
+    shadow: Array | None = None  # [column, material]: the shown row's mean paths over the views
     beyond_calibration: int = 0  # rays, for a cupping calibration
 
 
@@ -55,6 +57,7 @@ class Summary:
         self._read = np.zeros(data.rows, bool)
         self._fit = np.zeros((2, data.rows, data.columns), np.float32)
         self._edge_and_peak, self._invalid, self._beyond = np.zeros(2), 0, 0
+        self._shadow: Array | None = None
         self.blank: list[float] = []  # for each slice, the share of the field that lacks data
 
     def add(self, found: Findings) -> None:
@@ -67,6 +70,8 @@ class Summary:
         self._beyond += found.beyond_calibration
         if found.shown_status is not None:
             self.shown_status[views] = found.shown_status
+        if found.shadow is not None:
+            self._shadow = found.shadow
         if found.fit is not None:
             self._fit[:, rows] += found.fit
 
@@ -98,16 +103,31 @@ class Summary:
             )
 
     def _warn_of_dead_elements(self) -> None:
-        columns = np.any(self.dead, axis=0)
+        rows = np.all(self.dead, axis=1, keepdims=True)
+        if stored_rows := [row for row, _ in self._scan.stored_elements(rows)]:
+            fate = "filled from their neighbours" if self._job.grid.slices else "left blank"
+            warn(f"dead detector rows were {fate}: {listing(stored_rows)}")
+        columns = np.any(self.dead & ~rows, axis=0)
         if self._job.grid.slices:  # a panel's column is dead only if all of it is
             columns = np.all(self.dead[self._read], axis=0)
-            if elements := self._scan.stored_elements(self.dead & ~columns):
+            if elements := self._scan.stored_elements(self.dead & ~columns & ~rows):
                 warn(
                     f"{len(elements)} dead elements were filled from their neighbours, at (row, "
                     f"column) {listing(elements, 8)}"
                 )
         if stored := self._scan.stored_columns(columns):
             warn(f"dead columns were filled from their neighbours: {listing(stored)}")
+
+    def _warn_of_lengths(self) -> None:
+        basis = self._job.basis
+        if self._shadow is None or basis is None:
+            return
+        pitch = axis_pitch(self._job.geometry)
+        if density := impossible_density(self._shadow, basis.energies, basis.attenuation, pitch):
+            warn(
+                f"the object comes out {density:.3g} times as dense as water, which is not "
+                "plausible for what it is made of. Are the pitch and the distances in mm?"
+            )
 
     def _warn_of_gaps(self) -> None:
         if not isinstance(helix := self._job.method, Helix):
@@ -122,6 +142,9 @@ class Summary:
             )
 
     def give_warnings(self) -> None:
+        if self.rays[Status.INVALID] == self.rays.sum():
+            raise InputError("the scan has no usable ray")
+        self._warn_of_lengths()
         shares, worst = self.shares, max(self.misfits, default=0)
         beyond = self._beyond / self.rays.sum()
         if is_truncated(*self._edge_and_peak):
@@ -148,4 +171,5 @@ class Summary:
         self._warn_of_dead_elements()
         self._warn_of_gaps()
         if self._invalid:
-            warn(f"{self._invalid} rays are not finite, and were filled from their neighbours")
+            flaws = " or ".join(sorted(self._scan.data.flaws)) or "not finite"
+            warn(f"{self._invalid} rays are {flaws}, and were filled from their neighbours")

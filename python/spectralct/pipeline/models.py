@@ -52,7 +52,7 @@ class RowModels:
         if self.slabs:
             require_same_layout(self.slabs, geometry, data.rows, data.bins)
             if data.kind == "counts":
-                means = data.sample(middle, SAMPLED_VIEWS)[:, 0].mean(axis=0, dtype=float)
+                means = np.nan_to_num(data.sample(middle, SAMPLED_VIEWS)[:, 0]).mean(0, float)
                 require_same_elements(self.slabs, self._slab_row(middle), means)
         elif self.beam:
             if not self.beam.has_scale and (self.beam.integrating or not data.has_air):
@@ -84,14 +84,15 @@ class RowModels:
 
     def _elements(self, rows: slice) -> Elements:
         data = self._scan.data
-        dead, air = np.tile(data.dead, (rows.stop - rows.start, 1)), data.air(rows)
+        dead, air = data.bad(rows), data.air(rows)
         stand_in = None
         if air is not None:
             dead |= ~(np.isfinite(air) & (air > 0)).all(axis=-1)
-            if dead.all():
+            if dead.all() and rows.start <= self._scan.middle.start < rows.stop:
                 raise InputError("the air scan has no column with counts in every bin")
             air = np.broadcast_to(air, (*dead.shape, data.bins))
-            stand_in = np.where(dead[..., None], air[~dead].mean(axis=0), air)
+            usual = air[~dead].mean(axis=0) if not dead.all() else self._usual_air()
+            stand_in = np.where(dead[..., None], usual, air)
         model: Model | None = None
         if self.slabs:
             model, bad = self._from_slabs(self.slabs, rows, stand_in)
@@ -103,6 +104,13 @@ class RowModels:
         if model is not None and (air is None or not isinstance(model, IntegratingModel)):
             air = model.air
         return Elements(model, air, dead)
+
+    def _usual_air(self) -> Array:
+        middle = self._elements(self._scan.middle)
+        assert middle.air is not None
+        return np.broadcast_to(middle.air, (*middle.dead.shape, self._scan.data.bins))[
+            ~middle.dead
+        ].mean(axis=0)
 
     def _from_slabs(
         self, slabs: SlabCalibration, rows: slice, air: Array | None

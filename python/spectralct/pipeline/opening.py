@@ -15,6 +15,7 @@ from spectralct.calibration.slabs import SlabCalibration
 from spectralct.corrections.alignment import estimate_alignment, estimate_offset, middle_turn
 from spectralct.corrections.cone import WIDEST_FAN_STACK, rows_differ
 from spectralct.corrections.dead import SAMPLED_VIEWS, find_dead
+from spectralct.corrections.flux import flux_from_air
 from spectralct.corrections.readings import LineIntegrals, Readings, counts_for, line_integrals
 from spectralct.descriptions.scan import Scan, read_scan
 from spectralct.physics.materials import MaterialLike
@@ -26,6 +27,7 @@ from spectralct.tomography.helix import is_helical
 
 # A cone beam's block has at most this many values, and elements, which each may have a model.
 BLOCK_VALUES, BLOCK_ELEMENTS = 20 << 20, 1 << 15
+FLUX_VALUES = 8 << 20  # that are read to find it
 FEWEST_ROWS = 16  # before the views are cut: the rows around a block are read twice
 
 
@@ -76,6 +78,10 @@ class OpenScan:
         slabs = calibration if isinstance(calibration, SlabCalibration) else None
         self.models = RowModels(source, self.geometry, basis, slabs)
         self._dead: dict[tuple[int, int], Array] = {}  # by band of rows
+        self._fluxes: dict[tuple[int, int], Array] = {}  # the same
+        self._is_stack = isinstance(self.geometry, FanBeam) and source.data.array.is_stored_before(
+            "row", "view"
+        )
         if "auto" in (source.description.geometry.offset, source.description.geometry.roll_deg):
             self.geometry = self._aligned()
             if self.models.beam:  # a bowtie is centred on the axis
@@ -101,7 +107,7 @@ class OpenScan:
     def _warn_of_a_cone(self) -> None:
         source, data = self.source, self.source.data
         stated = source.description.geometry
-        is_declared_stack = stated.given("beam") and data.array.is_stored_before("row", "view")
+        is_declared_stack = stated.given("beam") and self._is_stack
         if not isinstance(self.geometry, FanBeam) or is_declared_stack:
             return
         angle = np.arctan(
@@ -137,9 +143,41 @@ class OpenScan:
             return [Window(views, rows) for views in runs for rows in bands]
         return [Window(views, rows) for rows in bands for views in runs]
 
+    def measured_flux(self, window: Window) -> tuple[Array, bool] | None:
+        """As `flux_from_air`, before any correction of it."""
+        values, known = (
+            self.source.data.read(window.rows, window.views),
+            self.models.of(window.rows),
+        )
+        if known.air is None:
+            return None
+        air = np.where(known.dead | find_dead(values, True), np.nan, known.air.sum(axis=-1))
+        return flux_from_air(values.sum(axis=-1, dtype=float), air)
+
+    def _flux(self, rows: slice) -> Array | None:
+        """[view]. Slices that were scanned one by one each have their own."""
+        data, middle = self.source.data, self.source.middle.start
+        if not data.finds_flux:
+            return data.flux
+        if not self._is_stack or not data.is_alive(rows.start):
+            reach = min(FLUX_VALUES // (data.views * data.columns * data.bins) // 2, 16)
+            reach *= isinstance(self.geometry, ConeBeam)
+            rows = slice(max(middle - reach, 0), min(middle + reach + 1, data.rows))
+        if (band := (rows.start, rows.stop)) not in self._fluxes:
+            if (found := self.measured_flux(Window(slice(0, data.views), rows))) is None:
+                raise InputError(
+                    'flux = "auto" needs air beside the object, but neither edge of the detector '
+                    "sees it in every view: give the factors, or leave flux out"
+                )
+            self._fluxes[band] = found[0]
+        return self._fluxes[band]
+
     def read(self, window: Window) -> Readings:
         data, known = self.source.data, self.models.of(window.rows)
         values, are_counts = data.read(window.rows, window.views), data.kind == "counts"
+        if (flux := self._flux(window.rows)) is not None:
+            factors = flux[window.views, None, None, None]
+            values = values / factors.astype(np.result_type(values, np.float32))
         if len(values) == data.views:
             dead = find_dead(values, are_counts)
         else:

@@ -20,6 +20,7 @@ from spectralct.formats.atomic import staged
 from spectralct.pipeline import outputs, stages
 from spectralct.pipeline.between import ProjectionStore, needed
 from spectralct.pipeline.cluster import Runner, runner
+from spectralct.pipeline.diagnoses import diagnose
 from spectralct.pipeline.findings import Summary
 from spectralct.pipeline.job import Job, plan_job
 from spectralct.pipeline.opening import OpenScan, open_scan
@@ -103,6 +104,7 @@ def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstructi
     with collecting_warnings() as warnings:
         opened = open_scan(scan, basis=options.basis, calibration=options.calibration)
         job = plan_job(opened, options)
+        diagnose(opened)
         summary = Summary(opened.source, job)
         with staged(out) as staging:
             volumes = outputs.start_volumes(staging, opened.source, job)

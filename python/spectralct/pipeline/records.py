@@ -55,6 +55,8 @@ def _scan_facts(scan: Scan, job: Job, blank: Array) -> dict[str, object]:
         "offset": f"{geometry.offset:g} columns" + " (estimated)" * (stated.offset == "auto"),
         "field of view": f"{2 * job.method.radius:.1f} mm",
     }
+    if corrected := scan.description.data.given("dark", "mask", "saturation", "flux"):
+        facts["corrected for"] = ", ".join(corrected)
     if not isinstance(geometry, ConeBeam):
         return facts | {"slice spacing": f"{scan.slice_spacing:.4g} mm"}
     return facts | {

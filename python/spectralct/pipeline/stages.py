@@ -69,6 +69,9 @@ def _spectral(
         channels = np.concatenate([channels, *variances], dtype=job.precision)
     depths = np.einsum("m,m...->...", model.scale, sampled(paths).transpose(3, 0, 1, 2))
     findings = replace(_findings(block, result.status, depths, job), fit=fit)
+    if _has_shown_row(block.window, job):
+        shown = sampled(paths)[:, job.shown_row - block.window.rows.start]
+        findings = replace(findings, shadow=shown.mean(axis=0))
     return Projections(block.window, channels), findings
 
 

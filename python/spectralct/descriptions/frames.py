@@ -1,0 +1,77 @@
+"""Air scans and dark frames: one reading, or several to be averaged."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import InputError
+from spectralct.descriptions import schema
+from spectralct.descriptions.arrays import NamedArray
+
+ORDER = "view row column bin"
+
+
+def _layouts(beam: str, bins: int) -> list[str]:
+    last = " bin" * (bins > 1)
+    if beam == "fan":
+        return ["column bin", "bin" if last else "column", "row column bin", "row view column bin"]
+    frames = [f"row column{last}", f"view row column{last}", "view row column bin"]
+    return [*frames, f"column{last}", "bin"]
+
+
+class Frames:
+    """A list of files holds the bins in turn, and may go through them several times."""
+
+    def __init__(
+        self,
+        spec: schema.ArraySpec,
+        folder: Path,
+        role: str,
+        geometry: schema.Geometry,
+        scan: NamedArray,
+    ) -> None:
+        sizes = {x: scan.size(x) for x in ("row", "column", "bin")}
+
+        def opened(one: schema.ArraySpec, bins: int) -> NamedArray:
+            return NamedArray(
+                one, folder, role, _layouts(geometry.beam, bins), geometry.flipped, ORDER
+            )
+
+        listed, count = spec.bins or [], sizes["bin"]
+        parts = [
+            opened(x, 1 if listed and len(listed) % count == 0 else count) for x in listed or [spec]
+        ]
+        each = max(count // parts[0].size("bin"), 1)
+        self._groups = [parts[i : i + each] for i in range(0, len(parts), each)]
+        for group in self._groups:
+            for part in group:
+                part.require(role, row=sizes["row"], column=sizes["column"])
+            if (bins := sum(x.size("bin") for x in group)) != count:
+                raise InputError(
+                    f"{role} has {bins} along its bin axis, but the scan has {count}: "
+                    "check its axes"
+                )
+        self.varies_by_row = any(x.size("row") > 1 for group in self._groups for x in group)
+
+    def stored(self, rows: slice) -> Array:
+        """[view, row or 1, column or 1, bin]: the first view, of the first bins."""
+        return self._groups[0][0].read(row=rows, view=slice(0, 1))
+
+    def mean(self, rows: slice, clean: Callable[[Array], Array] = lambda x: x) -> Array:
+        """[row or 1, column or 1, bin], of the finite values. Each group counts alike."""
+
+        def finite_mean(values: Array) -> Array:
+            finite = np.isfinite(values)
+            count = finite.sum(axis=0)
+            return np.where(finite, values, 0).sum(axis=0, dtype=float) / np.where(
+                count, count, np.nan
+            )
+
+        def of_group(group: list[NamedArray]) -> Array:
+            means = [finite_mean(clean(x.read(row=rows))) for x in group]
+            shape = np.broadcast_shapes(*(x.shape[:2] for x in means))
+            return np.concatenate([np.broadcast_to(x, (*shape, x.shape[2])) for x in means], -1)
+
+        return finite_mean(np.array(np.broadcast_arrays(*map(of_group, self._groups))))
