@@ -17,6 +17,7 @@ ORDER = [
     "spectral",
     "calibration",
     "descriptions",
+    "drafting",
     "export",
     "reports",
     "pipeline",

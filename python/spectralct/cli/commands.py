@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 import spectralct as sct
 from spectralct.cli.flags import with_flags
+from spectralct.cli.init import init
 from spectralct.pipeline.options import Options
 
 app = typer.Typer(
@@ -19,6 +20,7 @@ app = typer.Typer(
 )
 calibrate = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(calibrate, name="calibrate", help="Make a calibration file for `reconstruct`.")
+app.command()(init)
 
 Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write in.")]
 File = Annotated[Path, Option(metavar="FILE", help="The calibration file to write.")]

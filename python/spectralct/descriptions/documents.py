@@ -10,7 +10,17 @@ from spectralct.descriptions import schema
 from spectralct.formats.toml import read_toml
 
 VERSION = 1
+GAP = "?"
 D = TypeVar("D", bound=schema.Document)
+
+
+def gaps_in(value: object, place: str = "") -> list[str]:
+    """The dotted keys whose value is yet to be filled in."""
+    if isinstance(value, dict):
+        return [x for key, own in value.items() for x in gaps_in(own, f"{place}.{key}")]
+    if isinstance(value, list):
+        return list(dict.fromkeys(x for own in value for x in gaps_in(own, place)))
+    return [place[1:]] if value == GAP and place != ".title" else []
 
 
 def read_document(path: Path, kind: type[D]) -> D:
@@ -25,6 +35,8 @@ def read_document(path: Path, kind: type[D]) -> D:
         raise InputError(
             f"{path} describes a scan, not a study: run `spectralct reconstruct` on it"
         )
+    if gaps := gaps_in(content):
+        raise InputError(f'{path} has gaps, marked "{GAP}", to fill in: {", ".join(gaps)}')
     try:
         return kind.model_validate(content)
     except ValidationError as error:

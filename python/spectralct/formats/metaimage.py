@@ -27,7 +27,7 @@ _TYPES = {
 }
 
 
-def _header(path: Path) -> tuple[dict[str, str], int]:
+def read_header(path: Path) -> tuple[dict[str, str], int]:
     """The fields by their names in lower case, and the header's length."""
     fields: dict[str, str] = {}
     with path.open("rb") as file:
@@ -54,7 +54,7 @@ def _inflate(path: Path, skip: int) -> Generator[bytes]:
 
 def open_metaimage(path: Path) -> StoredArray:
     """The axes are DimSize reversed, slowest first, and then the channels."""
-    fields, skip = _header(path)
+    fields, skip = read_header(path)
 
     def flag(*keys: str) -> bool:
         return any(fields.get(key, "").lower() in ("true", "1") for key in keys)

@@ -1,0 +1,1 @@
+"""From a scanner's files to a first scan description."""

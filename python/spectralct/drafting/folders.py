@@ -1,0 +1,171 @@
+"""Series of frames in a folder: the projections of each threshold, the flats and the darks."""
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import InputError
+from spectralct.descriptions.documents import GAP
+from spectralct.drafting.draft import Draft
+from spectralct.formats.opening import open_array
+from spectralct.formats.series import name_parts
+
+HEADERLESS = (".raw", ".bin", ".dat", ".img")
+SUFFIXES = (".tif", ".tiff", ".npy", ".mha", ".mhd", *HEADERLESS)
+MOST_BINS = 16
+_ROLES = {
+    "dark": re.compile(r"dark|(?<![a-z])(df|di)(?![a-z])"),
+    "air": re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(air|ff|ob|i0|io|refs?)(?![a-z])"),
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Of a headerless frame, as far as the user has said."""
+
+    shape: list[int] | None = None
+    dtype: str | None = None
+
+    def of(self, path: Path) -> dict[str, Any]:
+        if path.suffix.lower() not in HEADERLESS:
+            return {}
+        if self.shape is None:
+            return {"dtype": self.dtype or GAP, "shape": GAP}
+        size = path.stat().st_size / math.prod(self.shape)
+        fits = self.dtype and np.dtype(self.dtype).itemsize == size
+        usual = {1.0: "u1", 2: "<u2", 4: "<f4", 8: "<f8"}.get(size, GAP)
+        return {"dtype": self.dtype if fits else usual, "shape": self.shape}
+
+
+def _series(paths: list[Path]) -> list[list[Path]]:
+    """Files named alike but for one number. If two vary, the one with fewer values parts them."""
+    alike = defaultdict(list)
+    for path in paths:
+        alike[path.parent, path.suffix.lower(), name_parts(path.stem)[0]].append(path)
+    found = defaultdict(list)
+    for name, files in alike.items():
+        numbers = [name_parts(x.stem)[1] for x in files]
+        counts = [len(set(x)) for x in zip(*numbers, strict=True)]
+        few = [i for i, x in enumerate(counts) if x <= MOST_BINS and i != np.argmax(counts)]
+        for own, path in sorted(zip(numbers, files, strict=True)):
+            found[name, tuple(own[i] for i in few)].append(path)
+    return list(found.values())
+
+
+def _shared(names: list[str]) -> int:
+    """The length of the start that all share, short of any digits at its end."""
+    same = takewhile(lambda x: len(set(x)) == 1, zip(*names, strict=False))
+    return len("".join(x[0] for x in same).rstrip("0123456789"))
+
+
+def _pattern(files: list[Path]) -> Path:
+    names = [x.stem for x in files]
+    if len(files) == 1:
+        return files[0]
+    start = _shared(names)
+    width = len(names[0]) - start - _shared([x[start:][::-1] for x in names])
+    before, after = names[0][:start], names[0][start + width :] + files[0].suffix
+    is_enough = len(list(files[0].parent.glob(f"{before}*{after}"))) <= len(files)
+    return files[0].with_name(before + ("*" if is_enough else "?" * width) + after)
+
+
+def _labels(names: list[str]) -> list[str]:
+    """The words that tell the thresholds' names apart, such as th1 or 20kev."""
+    words = [re.findall(r"[a-z]+[_-]?\d+(?:kev)?|\d+[_ ]?[a-z]*|[a-z]+", x.lower()) for x in names]
+    return [next((x for x in own if any(x not in other for other in words)), "") for own in words]
+
+
+def _first_frame(files: list[Path], layout: Layout) -> tuple[tuple[int, ...], Array] | None:
+    """With the first file's shape."""
+    if GAP in (stated := layout.of(files[0])).values():
+        return None
+    array = open_array(files[0], **stated)
+    box = array.whole if len(array.shape) < 3 else (slice(0, 1), *array.whole[1:])
+    return array.shape, array.read(box).astype(float)
+
+
+def _spec(draft: Draft, files: list[Path], layout: Layout, is_scan: bool) -> dict[str, Any]:
+    first = _first_frame(files, layout)
+    shape = first[0] if first else (0, 0)
+    if len(shape) + (len(files) > 1) > 3:
+        raise InputError(f"{files[0]} has the shape {list(shape)}, so describe its axes by hand")
+    axes = ["view", "row", "column"][-len(shape) :]
+    if len(files) > 1:
+        axes.insert(0, "view")
+    elif is_scan and len(shape) == 2:
+        axes[0] = "view"
+    if is_scan:
+        sizes = dict(zip(axes[::-1], (*shape[::-1], len(files)), strict=False))
+        draft.views, draft.rows = sizes.get("view", 1), sizes.get("row", 1)
+    return {"file": draft.path(_pattern(files)), **layout.of(files[0]), "axes": " ".join(axes)}
+
+
+def _thresholds(draft: Draft, scans: list[list[Path]], layout: Layout, root: Path) -> list[str]:
+    """Puts them in order, and gives their labels."""
+    labels = _labels([_pattern(x).relative_to(root).with_suffix("").as_posix() for x in scans])
+    frames = [_first_frame(x, layout) for x in scans]
+    ranks = {"total": 0, "low": 1, "mid": 2, "high": 3}
+    numbers = [name_parts(x)[1] or (ranks.get(x, 0),) for x in labels]
+    order = sorted(range(len(scans)), key=lambda i: (numbers[i], labels[i]))
+    scans[:], labels = [scans[i] for i in order], [labels[i] for i in order]
+    if all(x.endswith("kev") for x in labels):
+        draft.guess("model.thresholds", [numbers[i][-1] for i in order], "from the names")
+    values = [x[1] for i in order if (x := frames[i])]
+    if len(values) == len(scans) and len({x.shape for x in values}) == 1:
+        falls = bool(np.mean(np.diff(values, axis=0) <= 0) > 0.995)
+        reason = "counts never rise" if falls else "counts may rise"
+        draft.guess("data.cumulative", falls, f"{reason} from one threshold to the next")
+    else:
+        draft.require("data.cumulative", "true if each threshold counts all photons above it")
+    return labels
+
+
+def add_frames(draft: Draft, root: Path, paths: list[Path], layout: Layout) -> Path | None:
+    """Gives a file of projections, if there is one."""
+    by_role: dict[str, list[Path]] = defaultdict(list)
+    for path in paths:
+        name = path.relative_to(root).as_posix().lower()
+        by_role[next((k for k, x in _ROLES.items() if x.search(name)), "counts")].append(path)
+    if not (series := _series(by_role["counts"])):
+        return None
+    size = max(weights := [sum(x.stat().st_size for x in files) for files in series])
+    scans = [files for files, own in zip(series, weights, strict=True) if own > 0.5 * size]
+    if len({len(x) for x in scans}) > 1 or len(scans) > MOST_BINS:
+        found = ", ".join(f"{_pattern(x).relative_to(root)} ({len(x)} files)" for x in scans[:8])
+        raise InputError(f"{root} holds several scans, or thresholds that miss files: {found}")
+    labels = _thresholds(draft, scans, layout, root) if len(scans) > 1 else [""]
+    specs, draft.bins = [_spec(draft, x, layout, True) for x in scans], len(scans)
+    first = _first_frame(scans[0], layout)
+    are_logs = first and not by_role["air"] and first[1].max() < 30 and (first[1] % 1).any()
+    found = f"{len(scans)} series of {draft.views} views"
+    key = "data.line_integrals" if are_logs else "data.counts"
+    draft.guess(key, specs if len(specs) > 1 else specs[0], found)
+    for role in _ROLES:
+        own = [
+            _series([x for x in by_role[role] if not label or _has(x.relative_to(root), label)])
+            for label in labels
+        ]
+        if by_role[role] and len({len(x) for x in own}) == 1 and own[0]:
+            specs = [
+                _spec(draft, x, layout, False) for turn in zip(*own, strict=True) for x in turn
+            ]
+            draft.guess(f"data.{role}", specs if len(specs) > 1 else specs[0], "by their names")
+        elif by_role[role]:
+            draft.require(
+                f"data.{role}", f"a file for each threshold, like {by_role[role][0].name}"
+            )
+    return scans[0][0]
+
+
+def _has(path: Path, label: str) -> bool:
+    return (
+        re.search(rf"(?<![a-z\d]){re.escape(label)}(?![a-z\d])", path.as_posix().lower())
+        is not None
+    )
