@@ -51,7 +51,6 @@ def test_data_exchange(data, tmp_path):
 
 def test_nexus(data, tmp_path):
     found = init(data / "nexus", scan := tmp_path / "scan.toml", "--pitch 0.01")[0]
-    scan.write_text(scan.read_text("utf-8").replace('offset = "auto"', "offset = 0"), "utf-8")
     assert {"air", "dark"} <= found["data"].keys()
     assert np.ptp(sct.open_scan(scan).geometry.angles) == pytest.approx(np.pi, abs=0.01)
 

@@ -20,6 +20,7 @@ _MILLIMETRES = {
     "micron": 1e-3,
     "microns": 1e-3,
 }
+FEWEST_COLUMNS = 48
 PROJECTION, FLAT, DARK = 0, 1, 2  # NXtomo's image keys
 
 
@@ -92,6 +93,8 @@ def add_container(draft: Draft, path: Path) -> None:
             )
         draft.state("data.counts", spec | {"key": key} | run)
         draft.views, draft.rows = datasets[key].shape[:2]
+        if datasets[key].shape[-1] < FEWEST_COLUMNS:
+            draft.guess("geometry.offset", 0.0, "the frames are too narrow to find the axis")
         named = [
             own
             for word in ("rotation_angle", "theta")
