@@ -28,6 +28,15 @@ def test_a_sound_scan_draws_no_warning(simulate, photons, changes):
     assert sct.reconstruct(scan, scan.parent / "out", size=32).warnings == ()
 
 
+@pytest.mark.parametrize("noise", [False, True])
+def test_slits_between_metal_rods_are_no_zingers(simulate, noise):
+    places = [[9 * i - 40, 9 * j - 20] for i in range(9) for j in range(4)]
+    rods = [{"material": "titanium", "radius": 4, "center": x} for x in places]
+    model = STUDY["model"] | {"thresholds": [20]}
+    scan = simulate(model=model, phantom={"subrays": 2, "shapes": rods}, noise=noise)
+    assert sct.reconstruct(edit(scan, model=None), scan.parent / "out", size=32).warnings == ()
+
+
 def test_dark_frames_and_flats_from_before_and_after(simulate):
     scan, dark = simulate(model=DIM), np.random.default_rng(0).uniform(200, 900, (128, 5))
     air = np.load(scan.parent / "air.npy")

@@ -18,7 +18,7 @@ def _flat_run(profile: Array, noise: float) -> int:
 def flux_from_air(counts: Array, air: Array) -> tuple[Array, bool] | None:
     """[view]: counts [view, row, column] over their `air` [row, column], where nothing shades them.
 
-    With whether both edges see that air. It is None if neither does. NaNs are left out.
+    With whether both edges see that air, around a shadow. It is None if neither edge sees it.
     """
     usable = np.isfinite(counts) & np.isfinite(air)
     seen, expected = (np.where(usable, x, 0).sum(axis=1, dtype=float) for x in (counts, air))
@@ -43,4 +43,5 @@ def flux_from_air(counts: Array, air: Array) -> tuple[Array, bool] | None:
     views = np.flatnonzero(lit > 0)
     if not len(views):
         return None
-    return np.interp(np.arange(len(lit)), views, lit[views] / whole[views]), len(chosen) == 2
+    is_certain = len(chosen) == 2 and np.percentile(profile, 5) < 0.9 * brightest
+    return np.interp(np.arange(len(lit)), views, lit[views] / whole[views]), bool(is_certain)

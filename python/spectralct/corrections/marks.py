@@ -57,5 +57,6 @@ def hidden_ceiling(counts: Array) -> float | None:
         return None
     inner, bends = counts[1:-1], np.abs(np.diff(counts.astype(float), 2, axis=0))
     below = (inner < most) & (inner > 0)
-    is_noisy = below.any() and np.nanmedian(bends[below] / np.sqrt(inner[below])) > 0.8
+    are_whole = below.any() and not (inner[below] % 1).any()
+    is_noisy = are_whole and np.nanmedian(bends[below] / np.sqrt(inner[below])) > 0.8
     return most if is_noisy or np.log2(most + 1).is_integer() else None

@@ -55,11 +55,16 @@ def find_zingers(counts: Array) -> tuple[Array, ...]:
         return count - 1 - np.abs(count - 1 - np.abs(index))
 
     steps = [(0, 0, -2), (0, 0, 2), *[(0, -2, 0), (0, 2, 0)] * (rows > 4)]
-    brightest = np.zeros(len(view))
+    brightest, dimmest = np.zeros(len(view)), np.full(len(view), np.inf)
     for a, b, c in [*steps, *product((-1, 1), (0,), range(-2, 3))]:
         at = mirrored(view + a, views), mirrored(row + b, rows), mirrored(column + c, columns)
-        brightest = np.fmax(brightest, counts[*at, own_bin])
-    kept = counts[view, row, column, own_bin] > brightest + margin(brightest)
+        other = counts[*at, own_bin]
+        brightest, dimmest = np.fmax(brightest, other), np.fmin(dimmest, other)
+    suspects = counts[view, row, column, own_bin]
+    kept = suspects > brightest + margin(brightest)
+    if rows <= 4 and kept.any():  # a slit has rough surroundings, and is no brighter than air
+        air = np.percentile(np.nan_to_num(counts[:: views // 16]), 99, axis=(0, 1, 2))
+        kept &= (brightest < dimmest + 0.4 * margin(dimmest)) | (suspects > 1.1 * air[own_bin])
     return view[kept], row[kept], column[kept], own_bin[kept]
 
 

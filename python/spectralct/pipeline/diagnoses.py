@@ -68,7 +68,7 @@ def _check_flux(scan: OpenScan, window: Window) -> None:
     noise = np.median(np.abs(np.diff(factors))) / 0.95 if len(factors) > 1 else np.inf
     means = np.array([x.mean() for x in np.array_split(factors, min(4, len(factors)))])
     tolerance = FLUX_TOLERANCE + 5 * noise * np.sqrt(4 / len(factors))
-    # One dim edge alone may lie in the object.
+    # Otherwise what looks like dim air may lie in the object.
     if np.abs(means - 1).max() > tolerance and (found[1] or means.max() > 1 + tolerance):
         source = "air scan" if data.has_air else "model, in place of an air scan"
         warn(

@@ -136,9 +136,8 @@ class Summary:
         middle = np.compress(np.abs(heights - (low + high) / 2) < (high - low) / 4, self.blank)
         if middle.size and middle.min() > 0.05:
             warn(
-                f"at a pitch of {helix.pitch:.2f} the helix leaves gaps: "
-                f"{middle.mean():.0%} of the "
-                "field is blank even in its middle. Check height_step, row_pitch and the angles"
+                f"at a pitch of {helix.pitch:.2f} the helix leaves gaps: {middle.mean():.0%} of "
+                "the field is blank even in its middle. Check height_step, row_pitch and the angles"
             )
 
     def give_warnings(self) -> None:
