@@ -9,6 +9,8 @@ from spectralct._errors import InputError
 def extremes(values: Array) -> tuple[float, float]:
     """Without the NaNs. NumPy is seven times slower along a reversed axis."""
     forward = np.flip(values, tuple(np.flatnonzero(np.less(values.strides, 0))))
+    if not np.isnan(least := forward.min()):
+        return float(least), float(forward.max())
     return float(np.fmin.reduce(forward, None)), float(np.fmax.reduce(forward, None))
 
 

@@ -39,16 +39,18 @@ def find_zingers(counts: Array) -> tuple[Array, ...]:
         return (ratio - 1) * level + DEVIATIONS * np.sqrt(quantum * level) + floor
 
     # A first look, in the counts' own type, leaves few suspects.
-    least = np.nan_to_num(margin(np.fmin.reduce(counts, axis=0)))
+    least = np.nan_to_num(margin(np.fmin.reduce(counts[:: views // 16], axis=0)))
     if counts.dtype.kind in "iu":
         least = np.minimum(least, np.iinfo(counts.dtype).max // 2).astype(counts.dtype)
-    found, step = [], max((1 << 18) // counts[0].size, 1)
-    for first in range(0, views, step):
-        own = np.arange(first, min(first + step, views))
-        part = counts[first : first + step]
-        around = np.fmax(counts[np.abs(own - 1)], counts[views - 1 - np.abs(views - 2 - own)])
-        above = np.flatnonzero(np.fmax(part, around) - around > least)
-        found.append(above + first * counts[0].size)
+    found, step = [np.zeros(0, int)], max((1 << 16) // counts[0].size, 1)
+    runs = [(0, 1, 1, 1), (views - 1, 1, -1, -1)]  # the ends have one neighbour
+    runs += [(i, min(step, views - 1 - i), -1, 1) for i in range(1, views - 1, step)]
+    for first, count, *shifts in runs:
+        part, before, after = (counts[first + x : first + x + count] for x in (0, *shifts))
+        around = np.maximum(before, after)
+        above = (np.maximum(part, around) if counts.dtype.kind == "u" else part) - around > least
+        if above.any():
+            found.append(np.flatnonzero(above) + first * counts[0].size)
     view, row, column, own_bin = np.unravel_index(np.concatenate(found), counts.shape)
 
     def mirrored(index: Array, count: int) -> Array:
