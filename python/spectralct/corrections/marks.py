@@ -1,5 +1,7 @@
 """Readings that are no measurement: saturated, or marked as bad by the detector."""
 
+from typing import Any
+
 import numpy as np
 
 from spectralct._checks import Array
@@ -14,9 +16,9 @@ def extremes(values: Array) -> tuple[float, float]:
     return float(np.fmin.reduce(forward, None)), float(np.fmax.reduce(forward, None))
 
 
-def ceiling(values: Array, saturation: float | None) -> float:
+def ceiling(dtype: np.dtype[Any], saturation: float | None) -> float:
     """The stated largest count, or else the largest that the type can hold."""
-    return saturation or (np.iinfo(values.dtype).max if values.dtype.kind in "iu" else np.inf)
+    return saturation or (np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)
 
 
 def as_floats(values: Array) -> Array:

@@ -100,7 +100,7 @@ class ScanData:
         """Whether the open beam saturates the detector. Then no neighbour can stand in."""
         if self._air is None or self.kind != "counts":
             return False
-        limit = ceiling(np.empty(0, self.array.dtype), self._saturation)
+        limit = ceiling(self.array.dtype, self._saturation)
         rows = {self.rows // 4, self.rows // 2, 3 * self.rows // 4}
         frames = (self._air.stored(slice(i, i + 1))[0] for i in rows)
         if clips := all(np.mean((x >= limit).any(axis=-1)) > 0.5 for x in frames):
@@ -115,7 +115,7 @@ class ScanData:
 
     def _unmarked(self, values: Array, rows: slice, role: str, first: int = 0) -> Array:
         """With NaN for the readings that are saturated or marked."""
-        (least, most), limit = extremes(values), ceiling(values, self._saturation)
+        (least, most), limit = extremes(values), ceiling(values.dtype, self._saturation)
         if most >= limit and not self._clips:
             self.flaws.add(f"saturated (at {limit:.0f})")
             values = without(values, values >= limit)

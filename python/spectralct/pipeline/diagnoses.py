@@ -7,6 +7,7 @@ from spectralct._errors import warn
 from spectralct.corrections.alignment import better_alignment, central_sinogram, middle_turn
 from spectralct.corrections.bins import look_cumulative
 from spectralct.corrections.marks import ceiling, hidden_ceiling
+from spectralct.corrections.readings import Readings, line_integrals
 from spectralct.pipeline.opening import OpenScan
 from spectralct.tomography.coverage import coverage
 from spectralct.tomography.geometry import ConeBeam, Geometry, Window
@@ -80,7 +81,7 @@ def _check_flux(scan: OpenScan, window: Window) -> None:
 
 def _check_saturation(scan: OpenScan, window: Window) -> None:
     counts = scan.source.data.stored(window.rows, window.views)[:, 0]
-    stated = ceiling(counts, scan.source.description.data.saturation)
+    stated = ceiling(counts.dtype, scan.source.description.data.saturation)
     for k in range(counts.shape[-1]):
         if (limit := hidden_ceiling(counts[..., k])) is not None and limit < stated:
             warn(
@@ -90,11 +91,10 @@ def _check_saturation(scan: OpenScan, window: Window) -> None:
             return
 
 
-def _check_cumulative(scan: OpenScan, window: Window) -> None:
+def _check_cumulative(scan: OpenScan, window: Window, readings: Readings) -> None:
     beam, source = scan.models.beam, scan.source
     if beam is None or beam.integrating or source.description.data.cumulative:
         return
-    readings = scan.read(window)
     counts = readings.values[:, 0, ~readings.dead[0]]
     if not counts.size or (np.diff(counts.astype(float), axis=-1) > 0).mean() > 0.001:
         return
@@ -116,10 +116,11 @@ def diagnose(scan: OpenScan) -> None:
         window = Window(views := middle_turn(geometry), source.middle)
         geometry = geometry.of_views(views)
     _check_views(geometry)
-    sinogram = scan.line_integrals(window)[:, 0]
+    readings = scan.read(window)
+    sinogram = line_integrals(readings).values[:, 0]
     if source.data.kind == "counts":
         _check_saturation(scan, window)
-        _check_cumulative(scan, window)
+        _check_cumulative(scan, window, readings)
     if not _check_sense(sinogram, source.data.kind):
         return
     if source.data.kind == "counts":
