@@ -1,12 +1,14 @@
 """Files as other programs write them, and series and containers with holes."""
 
 import logging
+import struct
 
 import h5py
 import hdf5plugin
 import numpy as np
 import openpyxl
 import pytest
+import SimpleITK as sitk
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
@@ -163,3 +165,70 @@ def test_heavy_water_is_not_taken_for_dense_water():
     assert sct.material("D2O", 1.107).electron_density == pytest.approx(
         1.107 * 18.015 / 20.028, 1e-3
     )
+
+
+@pytest.mark.parametrize(
+    "text", ["angle,note\n0,start\n0.5,\n1,beam dip\n1.5", "0;a\n0,5\n1\n1,5;b"]
+)
+def test_a_lone_column_with_notes(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    assert_array_equal(read(tmp_path / "a.csv").ravel(), [0, 0.5, 1, 1.5])
+    (tmp_path / "a.csv").write_text("1,cm\n2,cm\n3,cm")
+    with pytest.raises(sct.InputError, match="'cm' where a number should be"):
+        read(tmp_path / "a.csv")
+
+
+def test_cells_in_matlabs_newer_format(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        cells = [file.create_dataset(f"#refs#/{i}", data=x.T).ref for i, x in enumerate(VALUES)]
+        file.create_dataset("cells", data=[cells], dtype=h5py.ref_dtype)
+        file["cells"].attrs["MATLAB_class"] = np.bytes_("cell")
+    assert_array_equal(read(tmp_path / "a.mat"), np.moveaxis(VALUES, 0, -1))
+
+
+def test_a_matlab_string_beside_the_array(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    savemat(path := tmp_path / "a.mat", {"x": np.uint32([[0xDD000000, 2, 1, 1, 1, 1]]).T})
+    names = b"".join(element(1, x) for x in (b"note", b"MCOS", b"string"))
+    opaque = element(14, element(6, struct.pack("<II", 17, 0)) + names + path.read_bytes()[128:])
+    savemat(path, {"counts": VALUES})
+    path.write_bytes(path.read_bytes() + opaque)
+    assert_array_equal(read(path, key="counts"), VALUES)
+
+
+def test_an_ome_series_over_two_files(tmp_path):
+    parts = "".join(
+        f'<TiffData FirstZ="{3 * i}" PlaneCount="3"><UUID FileName="{i}.ome.tif">urn:uuid:{i}'
+        "</UUID></TiffData>"
+        for i in range(2)
+    )
+    for i in range(2):
+        xml = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{i}"><Image ID="Image:0"><Pixels ID="Pixels:0" Type="uint16" '
+            'DimensionOrder="XYZCT" SizeX="24" SizeY="20" SizeZ="6" SizeC="1" SizeT="1">'
+            f'<Channel ID="Channel:0:0" SamplesPerPixel="1"/>{parts}</Pixels></Image></OME>'
+        )
+        options = {"description": xml, "metadata": None, "photometric": "minisblack"}
+        tifffile.imwrite(tmp_path / f"{i}.ome.tif", VALUES[3 * i : 3 * i + 3], **options)
+    assert_array_equal(read(tmp_path / "0.ome.tif"), VALUES)
+    (tmp_path / "1.ome.tif").unlink()
+    with pytest.raises(sct.InputError, match="missing"):
+        read(tmp_path / "0.ome.tif")
+
+
+def test_a_locked_hdf5_file(tmp_path):
+    fcntl = pytest.importorskip("fcntl")
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["data"] = VALUES
+    with path.open("rb") as holder:
+        fcntl.flock(holder, fcntl.LOCK_EX)
+        with pytest.warns(sct.ScanWarning, match="is locked"):
+            assert_array_equal(read(path), VALUES)
+
+
+def test_a_metaimage_named_like_a_list(tmp_path):
+    sitk.WriteImage(sitk.GetImageFromArray(VALUES), tmp_path / "list_1.mhd")
+    assert_array_equal(read(tmp_path / "list_1.mhd"), VALUES)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from spectralct._checks import Array
 from spectralct._errors import InputError, warn
 from spectralct.formats.failures import choose_key
-from spectralct.formats.stored import Indexed, Scaled, StoredArray
+from spectralct.formats.stored import Box, Indexed, Scaled, StoredArray
 
 _WORDS = (b"char", b"string")
 
@@ -75,6 +76,20 @@ def _scaling(dataset: Any, group: Any, name: str) -> tuple[float, float]:
     return factor * second, offset * second + stated("add_offset", 0)
 
 
+class _Cells(StoredArray):
+    """MATLAB's cells, which make the first axis."""
+
+    def __init__(self, dataset: Any, file: Any) -> None:
+        self._cells = [Indexed(file[x], owner=file) for x in dataset[()].flat]
+        if len({x.shape for x in self._cells}) > 1 or dataset.size > max(dataset.shape):
+            raise InputError(f"the cells of {dataset.name} differ in shape, or make no list")
+        dtype = np.result_type(*(x.dtype for x in self._cells))
+        super().__init__((dataset.size, *self._cells[0].shape), dtype)
+
+    def read(self, box: Box) -> Array:
+        return np.stack([x.read(box[1:]) for x in self._cells[box[0]]], dtype=self.dtype)
+
+
 def open_hdf5(path: Path, key: str | None) -> StoredArray:
     import h5py
 
@@ -92,6 +107,8 @@ def open_hdf5(path: Path, key: str | None) -> StoredArray:
             raise InputError(f"{key!r} is a group, which holds: {', '.join(dataset)}")
         if dataset.attrs.get("MATLAB_class") in _WORDS or "MATLAB_empty" in dataset.attrs:
             raise InputError(f"{key!r} holds no numbers")
+        if dataset.attrs.get("MATLAB_class") == b"cell":
+            return _Cells(dataset, file)
         source = Indexed(dataset, owner=file)
         _check_written(dataset, path)
         folder, _, name = key.rpartition("/")

@@ -60,12 +60,16 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
             cells.pop()
         if cells:
             rows.append(_Row(number, cells))
-    return _without_notes(rows)
+    return _without_notes(rows, delimiter)
 
 
-def _without_notes(rows: list[_Row]) -> list[_Row]:
+def _without_notes(rows: list[_Row], delimiter: str) -> list[_Row]:
     """Drop the columns that hold only words or nothing beside the numbers."""
     data = [row.cells for row in rows if row.numbers > 1]
+    if not data and delimiter != " ":
+        lone = [row.cells for row in rows if _NUMBER.fullmatch(row.cells[0])]
+        # The same word in every row is a unit or a fault, and no note.
+        data = lone if len({tuple(cells[1:]) for cells in lone}) > 1 else []
     idle = {i for cells in data for i in range(len(cells))}
     idle -= {i for cells in data for i, cell in enumerate(cells) if re.match(r"[+-]?[.,]?\d", cell)}
     if not idle:
@@ -150,14 +154,17 @@ def _is_lone_column(rows: list[_Row]) -> bool:
     )
 
 
+def _fit(rows: list[_Row]) -> tuple[int, int]:
+    """How well a delimiter parts them: the numbers in whole rows, and then in any."""
+    return sum(x.numbers for x in rows if x.numeric), sum(x.numbers for x in rows)
+
+
 def read_table(path: Path) -> Table:
     text = _workbook_text(path) if path.suffix.lower() == ".xlsx" else read_text(path)
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
     everything = list(enumerate(text.split("\n"), start=1))
     lines = [(i, x) for i, x in everything if x.strip() and not _COMMENT.match(x)]
-    delimiter = max(
-        "\t;,| ", key=lambda d: sum(x.numbers for x in _split(lines[-200:], d) if x.numeric)
-    )
+    delimiter = max("\t;,| ", key=lambda d: _fit(_split(lines[-200:], d)))
     rows = _split(lines, delimiter)
     if delimiter == "," and _is_lone_column(rows):
         rows = _split(lines, delimiter := ";")
