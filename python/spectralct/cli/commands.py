@@ -72,10 +72,13 @@ def examples(out: Folder) -> None:
 def simulate(
     study: Annotated[Path, Argument(metavar="STUDY.toml", help="The study file.")],
     out: Folder,
+    frames: Annotated[
+        bool, Option("--frames", help="Write a cone beam as a bench would: a TIFF a view.")
+    ] = False,
     threads: Threads = None,
 ) -> None:
     """Simulate a scan that `reconstruct` reads."""
-    _wrote(sct.simulate(study, out, threads=threads, progress=True))
+    _wrote(sct.simulate(study, out, frames=frames, threads=threads, progress=True))
 
 
 @calibrate.command()

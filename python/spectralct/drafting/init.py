@@ -57,6 +57,10 @@ def _complete(draft: Draft) -> None:
             draft.guess("geometry.angle_step_deg", 360 / draft.views, "the views make one turn")
         draft.require("geometry.angle_step_deg", "degrees between views")
     draft.guess("geometry.offset", "auto", "the axis is found from the scan")
+    step = "geometry.angle_step_deg" in draft and draft["geometry.angle_step_deg"]
+    is_circle = isinstance(step, float) and 359 < abs(step) * draft.views < 370
+    if draft["geometry.beam"] == "cone" and is_circle and draft.rows >= 32:
+        draft.guess("geometry.roll_deg", "auto", "the detector's tilt is found from the scan")
     if draft.rows != 1:
         draft.guess("geometry.flip_rows", True, "a frame's first row is its top")
     if "data.line_integrals" not in draft:

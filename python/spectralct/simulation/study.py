@@ -25,6 +25,7 @@ from spectralct.formats.tables import csv_text
 from spectralct.formats.toml import toml_text
 from spectralct.physics.dose import absorbed_fraction, dose_per_view
 from spectralct.simulation.detector import Detector
+from spectralct.simulation.frames import FrameWriter
 from spectralct.simulation.phantoms import Phantom, PixelPhantom, ShapePhantom
 from spectralct.simulation.presets import PRESETS
 from spectralct.simulation.shapes import Cylinder, Ellipse, Ellipsoid, Shape
@@ -103,10 +104,13 @@ def _dose_scale(study: schema.StudyFile, beam: Beam, geometry: Geometry) -> floa
     return study.dose.mgy / (views * each)
 
 
-def _description(study: schema.StudyFile, geometry: Geometry, **sections: Any) -> str:
+def _description(
+    study: schema.StudyFile, geometry: Geometry, flipped: bool = False, **sections: Any
+) -> str:
     given = study.geometry.model_fields_set | {"detector", "offset", "first_angle_deg"}
     stated = study.geometry.model_dump(include=given & set(schema.Geometry.model_fields))
     stated.pop("flip_columns", None)
+    stated |= {"flip_rows": True} if flipped else {}
     if "angles_deg" in stated:
         del stated["first_angle_deg"]
         stated["angles_deg"] = np.degrees(geometry.angles).tolist()
@@ -185,10 +189,9 @@ class _Simulation:
         passed = np.exp(-stretch[..., None] * attenuation)
         return self.detector.respond(np.einsum("...ke,...e->...k", self.detector.weights, passed))
 
-    def write_model(self, folder: Path, sliced: bool) -> None:
+    def write_model(self, folder: Path, sliced: bool, frames: FrameWriter | None) -> None:
         beam, nominal = self.beam, self.detector.nominal
-        air = self.behind(np.zeros(len(beam.energies)))
-        np.save(folder / "air.npy", self.detector.read(air, None))
+        air = self.detector.read(self.behind(np.zeros(len(beam.energies))), None)
         np.savez(folder / "model.npz", energies=beam.energies, weights=nominal)
         model: dict[str, Any] = {
             "energies": {"file": "model.npz", "key": "energies"},
@@ -204,7 +207,12 @@ class _Simulation:
             "counts": {"file": "counts.npy", "axes": "slice " * sliced + f"view {self.axes}"},
             "air": {"file": "air.npy", "axes": self.axes},
         }
-        text = _description(self.study, self.geometry, data=data, model=model)
+        if frames:
+            frames.write_air(air)
+            data = frames.section()
+        else:
+            np.save(folder / "air.npy", air)
+        text = _description(self.study, self.geometry, bool(frames), data=data, model=model)
         (folder / "scan.toml").write_text(text, "utf-8")
 
     def write_slabs(self, folder: Path, slabs: schema.StudySlabs) -> None:
@@ -229,10 +237,14 @@ def simulate(
     study: str | os.PathLike[str],
     out: str | os.PathLike[str],
     *,
+    frames: bool = False,
     threads: int | None = None,
     progress: bool = False,
 ) -> Path:
-    """Simulate a study file's scan into the folder `out`, and give the path of its scan.toml."""
+    """Simulate a study file's scan into the folder `out`, and give the path of its scan.toml.
+
+    With `frames`, a cone beam's counts are TIFF files in a folder for each threshold.
+    """
     simulation = _Simulation(Path(study))
     if any((Path(out) / x).resolve() == Path(study).resolve() for x in ("scan.toml", "slabs.toml")):
         raise InputError(f"the result would replace {study}: choose another folder")
@@ -240,16 +252,15 @@ def simulate(
     slices = simulation.slices
     with staged(out) as staging, progress_bar(STEPS, progress) as begin:
         begin("tracing rays")
-        simulation.write_model(staging, slices > 1)
+        series = FrameWriter(staging, simulation.beam, simulation.geometry) if frames else None
+        simulation.write_model(staging, slices > 1, series)
         if settings.slabs:
             simulation.write_slabs(staging, settings.slabs)
         shape = (slices,) * (slices > 1) + (*simulation.geometry.shape, detector.bins)
         brightest = simulation.behind(np.zeros(len(simulation.beam.energies))).max()
         exact_in_float32 = simulation.beam.integrating or brightest < 1e7
-        counts, begun = (
-            NpyWriter(staging / "counts.npy", shape, "<f4" if exact_in_float32 else "<f8"),
-            1,
-        )
+        dtype = "<f4" if exact_in_float32 else "<f8"
+        counts, begun = series or NpyWriter(staging / "counts.npy", shape, dtype), 1
         for done, response in simulation.scan(threads):
             counts.append(detector.read(response, simulation.scan_noise))
             while begun < int(done * STEPS):

@@ -1,0 +1,46 @@
+"""A simulated scan as a photon-counting bench writes it: a TIFF for each view and threshold."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import InputError
+from spectralct.descriptions.model import Beam
+from spectralct.tomography.geometry import ConeBeam, Geometry
+
+
+class FrameWriter:
+    """Counts are those above each threshold, and a frame's first row is its top."""
+
+    def __init__(self, folder: Path, beam: Beam, geometry: Geometry) -> None:
+        if not isinstance(geometry, ConeBeam) or beam.thresholds is None or beam.varies_by_row:
+            raise InputError("frames need a cone beam, and thresholds that all rows share")
+        self._names = [f"{x:.4g}keV" for x in beam.thresholds.mean(axis=0)]
+        self._folder, self._views = folder, 0
+        for name in self._names:
+            (folder / name).mkdir()
+
+    def _write(self, counts: Array, file: str) -> None:
+        import tifffile
+
+        above = counts[::-1, :, ::-1].cumsum(axis=-1)[..., ::-1]
+        for k, name in enumerate(self._names):
+            tifffile.imwrite(self._folder / name / file, above[..., k].astype(np.float32))
+
+    def write_air(self, air: Array) -> None:
+        self._write(air, "flat.tif")
+
+    def append(self, counts: Array) -> None:
+        for frame in counts:
+            self._write(frame, f"view_{self._views:05}.tif")
+            self._views += 1
+
+    def section(self) -> dict[str, Any]:
+        """The [data] of its description."""
+        return {
+            "cumulative": True,
+            "counts": [{"file": f"{x}/view_*.tif", "axes": "view row column"} for x in self._names],
+            "air": [{"file": f"{x}/flat.tif", "axes": "row column"} for x in self._names],
+        }
