@@ -57,6 +57,13 @@ def edit(path, **sections):
     return write_toml(path, {k: v for k, v in content.items() if v is not None})
 
 
+def change(scan, names, how):
+    """Rewrites some of a scan's .npy files."""
+    for name in names.split():
+        np.save(path := scan.parent / f"{name}.npy", how(np.load(path)))
+    return scan
+
+
 def reconstruct(scan, name="shu", **options):
     """One map of a scan, on GRID."""
     out = scan.parent / "images"

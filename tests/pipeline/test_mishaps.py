@@ -5,15 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spectralct as sct
-from support import SLABS, STUDY, ball, edit, insert_errors, reconstruct
+from support import SLABS, STUDY, ball, change, edit, insert_errors, reconstruct
 
 DIM = STUDY["model"] | {"photons": 1e5}
-
-
-def change(scan, names, how):
-    for name in names.split():
-        np.save(path := scan.parent / f"{name}.npy", how(np.load(path)))
-    return scan
 
 
 def assert_right(scan, **options):

@@ -7,6 +7,7 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import InputError
+from spectralct.corrections.rings import stripes
 from spectralct.tomography.coverage import coverage
 from spectralct.tomography.geometry import TURN, ConeBeam, Geometry, ParallelBeam, evenly
 
@@ -23,6 +24,9 @@ def _mismatch(sinogram: Array, geometry: Geometry) -> Callable[[float], float]:
     # Smoothing keeps the noise from favouring offsets that interpolate halfway between columns.
     data = gaussian_filter1d(sinogram[order].astype(float), 1.5, axis=1)
     if not views.short:
+        # Strong stripes spoil the symmetry of what all views share, so only the rest is compared.
+        moving, rings = data - data.mean(axis=0), stripes(sinogram).var()
+        data = moving if 1e-3 * data.var() < rings < 5 * moving.var() else data
         positions, data = np.r_[positions, positions[0] + TURN], np.vstack([data, data[:1]])
     elif isinstance(geometry, ParallelBeam) and abs(np.ptp(positions) - np.pi) < NEAR_HALF_TURN:
         # Only the two ends face each other, once they are carried to half a turn apart.

@@ -5,6 +5,7 @@ import numpy as np
 from spectralct._checks import Array
 
 SAMPLED_VIEWS = 100  # enough for statistics over views
+HOT = 1.4  # times the neighbours, beyond what the air scan explains
 
 
 def sampled(values: Array, views: int = SAMPLED_VIEWS) -> Array:
@@ -32,15 +33,35 @@ def _mean_and_spread(sample: Array) -> tuple[Array, Array, Array]:
     return mean, spread, lost.any(axis=-1)
 
 
-def find_dead(values: Array, are_counts: bool) -> Array:
-    """[row, column]: the elements that are mostly not finite, stuck at one value, or ten times off.
+def _hot(mean: Array, air: Array, views: int) -> Array:
+    """[row, column], from mean counts and air [row, column, bin].
 
-    `values` is [view, row, column, bin].
+    A slit that is centred on the axis is no brighter than air, and is steep on one side only.
+    """
+    hot = np.zeros(mean.shape[:2], bool)
+    with np.errstate(all="ignore"):
+        logs = np.nan_to_num(np.log((mean + 1) / (air + 1)))
+    for row in np.flatnonzero((np.abs(np.diff(logs, axis=1)) > np.log(HOT)).any(axis=(1, 2))):
+        own, padded = logs[row], np.pad(logs[row], ((2, 2), (0, 0)), "reflect")
+        rise, tilt = own - _neighbours(own, 5), np.abs(padded[4:] - padded[:-4])
+        is_lone = (tilt < rise / 4) | (own > np.log(HOT))
+        hot[row] = ((rise > np.log(HOT)) & is_lone & (rise**2 * mean[row] * views > 400)).any(
+            axis=1
+        )
+    return hot
+
+
+def find_dead(values: Array, are_counts: bool, air: Array | None = None) -> Array:
+    """[row, column]: the elements that are mostly not finite, stuck, hot, or ten times off.
+
+    `values` is [view, row, column, bin], and `air` is [row or 1, column, bin].
     """
     mean, spread, dead = _mean_and_spread(sampled(values))
     if are_counts:
         silent = ~mean.any(axis=-1)
         dead[silent] |= ~values[:, silent].any(axis=(0, 2))
+        if air is not None:
+            dead |= _hot(mean, air, len(sampled(values)))
     logs = np.log(np.maximum(mean, 0) + 1) if are_counts else mean
     steady = spread <= 1e-12 * np.abs(mean)
     for row in np.flatnonzero(steady.any(axis=(1, 2)) & (np.ptp(logs, axis=1) > 0.02).any(axis=1)):

@@ -49,6 +49,7 @@ class ScanData:
             getattr(data, self.kind), folder, self.kind, layouts, flipped, order, beam != "cone"
         )
         self.views, self.rows, self.columns, self.bins = map(self.array.size, order.split())
+        self.sizes = (self.views, self.rows, self.columns)
         self._air, self._dark = (
             Frames(spec, folder, role, description.geometry, self.array) if spec else None
             for role, spec in (("air", data.air), ("dark", data.dark))
@@ -111,7 +112,11 @@ class ScanData:
         return clips
 
     def stored(self, rows: slice, views: slice) -> Array:
-        return self.array.read(row=rows, **{self._first: views})
+        step = views.step or 1
+        if step > 1 and self.rows > 1 and self.array.is_stored_before("view", "row"):
+            kept = range(views.start, views.stop, step)
+            return np.concatenate([self.array.read(row=rows, view=slice(i, i + 1)) for i in kept])
+        return self.array.read(row=rows, **{self._first: slice(views.start, views.stop)})[::step]
 
     def _unmarked(self, values: Array, rows: slice, role: str, first: int = 0) -> Array:
         """With NaN for the readings that are saturated or marked."""

@@ -25,7 +25,7 @@ from spectralct.descriptions.slabs import read_slabs
 from spectralct.formats.atomic import staged
 from spectralct.formats.text import read_text
 from spectralct.pipeline.grids import plan_grid
-from spectralct.pipeline.opening import OpenScan
+from spectralct.pipeline.opening import OpenScan, open_with
 from spectralct.pipeline.options import Options, PathLike
 from spectralct.reports.slabs import SlabRecord, write_slab_report
 from spectralct.tomography.conical import Conical
@@ -58,8 +58,8 @@ def _power_images(scan: OpenScan, threads: int | None) -> tuple[Array, float, Ar
     """Of the middle slice; with the largest line integral, and the mask of the field."""
     geometry, method = scan.geometry, method_for(scan.geometry)
     size = min(max(geometry.columns, 128), 512)
-    grid = plan_grid(scan.source, geometry, method, Options(size=size))
-    middle = Window(slice(0, geometry.views), scan.source.middle)
+    grid = plan_grid(scan, method, Options(size=size))
+    middle = Window(slice(0, geometry.views), scan.middle)
     pieces = [Piece(slice(0, 1), middle, middle)]
     if isinstance(method, Conical):
         low, high = method.covered_heights()
@@ -67,9 +67,10 @@ def _power_images(scan: OpenScan, threads: int | None) -> tuple[Array, float, Ar
             np.clip(geometry.heights.mean(), low, high) if isinstance(geometry, ConeBeam) else 0
         )
         grid = replace(grid, center=(0, 0, height), slices=1)
-        (pieces,) = method.pieces(grid, scan.source.data.rows, 4 * POWERS)
+        (pieces,) = method.pieces(grid, scan.rows, 4 * POWERS)
     parts = [scan.line_integrals(piece.window) for piece in pieces]
-    if is_truncated(*np.max([edge_and_peak(x, geometry) for x in parts], axis=0)):
+    edges = [edge_and_peak(x[None], np.ones(1), geometry, method.is_half_fan) for x in parts]
+    if is_truncated(*np.hstack(edges).max(axis=1)):
         raise InputError("the calibration phantom is wider than the field of view")
     largest = max(float(x.max()) for x in parts)
     images = sum(
@@ -91,7 +92,7 @@ def calibrate_cupping(
         raise InputError(
             f"a cupping calibration is for one channel, but {scan} has {source.data.bins} bins"
         )
-    images, largest, field = _power_images(OpenScan(source, [], None), threads)
+    images, largest, field = _power_images(open_with(source, Options()), threads)
     calibration = fit_cupping(images, largest, *find_phantom(images[1], field))
     with staged(target.parent) as staging:
         write_calibration(staging / target.name, calibration)

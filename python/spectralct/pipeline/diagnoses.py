@@ -45,10 +45,10 @@ def _check_views(geometry: Geometry) -> None:
         warn(f"the views are {np.degrees(step):.3g}° apart: so few leave streaks and wrong values")
 
 
-def _check_alignment(sinogram: Array, geometry: Geometry) -> None:
+def _check_alignment(scan: OpenScan, sinogram: Array, geometry: Geometry) -> None:
     if (better := better_alignment(sinogram, geometry)) is None:
         return
-    offset, turned = better
+    offset, turned = scan.binning.columns.stored_offset(better[0]), better[1]
     if turned:
         warn(
             "opposite rays agree only if the scan turns the other way: change the sign of the "
@@ -57,7 +57,7 @@ def _check_alignment(sinogram: Array, geometry: Geometry) -> None:
     else:
         warn(
             f"opposite rays put the axis at an offset of {offset:g} columns, not "
-            f'{geometry.offset:g}, so edges are doubled: set offset = "auto"'
+            f'{scan.offset:g}, so edges are doubled: set offset = "auto"'
         )
 
 
@@ -65,7 +65,8 @@ def _check_flux(scan: OpenScan, window: Window) -> None:
     data = scan.source.data
     if data.finds_flux or (found := scan.measured_flux(window)) is None:
         return
-    factors = found[0] / (1 if data.flux is None else data.flux[window.views])
+    stated = scan.stated_flux(window.views)
+    factors = found[0] / (1 if stated is None else stated)
     noise = np.median(np.abs(np.diff(factors))) / 0.95 if len(factors) > 1 else np.inf
     means = np.array([x.mean() for x in np.array_split(factors, min(4, len(factors)))])
     tolerance = FLUX_TOLERANCE + 5 * noise * np.sqrt(4 / len(factors))
@@ -80,7 +81,8 @@ def _check_flux(scan: OpenScan, window: Window) -> None:
 
 
 def _check_saturation(scan: OpenScan, window: Window) -> None:
-    counts = scan.source.data.stored(window.rows, window.views)[:, 0]
+    stored = scan.stored(window)
+    counts = scan.source.data.stored(stored.rows, stored.views)[:, 0, scan.binning.columns.source()]
     stated = ceiling(counts.dtype, scan.source.description.data.saturation)
     for k in range(counts.shape[-1]):
         if (limit := hidden_ceiling(counts[..., k])) is not None and limit < stated:
@@ -98,8 +100,8 @@ def _check_cumulative(scan: OpenScan, window: Window, readings: Readings) -> Non
     counts = readings.values[:, 0, ~readings.dead[0]]
     if not counts.size or (np.diff(counts.astype(float), axis=-1) > 0).mean() > 0.001:
         return
-    weights = beam.weights(window.rows).sum(axis=-1).mean(axis=(0, 1))
-    air = source.data.air(window.rows)
+    rows = scan.stored(window).rows
+    weights, air = beam.weights(rows).sum(axis=-1).mean(axis=(0, 1)), source.data.air(rows)
     rays = np.nan_to_num(counts.reshape(-1, counts.shape[-1]) if air is None else air[0])
     totals = rays.sum(axis=-1)
     if look_cumulative(rays[totals >= np.percentile(totals, 90)].mean(axis=0), weights):
@@ -111,9 +113,9 @@ def _check_cumulative(scan: OpenScan, window: Window, readings: Readings) -> Non
 
 def diagnose(scan: OpenScan) -> None:
     geometry, source = scan.geometry, scan.source
-    window = Window(slice(0, geometry.views), source.middle)
+    window = Window(slice(0, geometry.views), scan.middle)
     if isinstance(geometry, ConeBeam):
-        window = Window(views := middle_turn(geometry), source.middle)
+        window = Window(views := middle_turn(geometry), scan.middle)
         geometry = geometry.of_views(views)
     _check_views(geometry)
     readings = scan.read(window)
@@ -134,4 +136,4 @@ def diagnose(scan: OpenScan) -> None:
         sinogram = central_sinogram(
             lambda x: scan.line_integrals(Window(window.views, x)), geometry
         )
-    _check_alignment(sinogram, geometry)
+    _check_alignment(scan, sinogram, geometry)

@@ -9,8 +9,8 @@ from spectralct._errors import InputError, listing, warn
 from spectralct.corrections.dead import SAMPLED_VIEWS, sampled
 from spectralct.corrections.lengths import impossible_density
 from spectralct.corrections.truncation import is_truncated
-from spectralct.descriptions.scan import Scan
 from spectralct.pipeline.job import Job
+from spectralct.pipeline.opening import OpenScan
 from spectralct.spectral.decomposition import Decomposition, Status
 from spectralct.spectral.pooling import FAILED_SHARE, STARVED_SHARE, warn_if_inseparable
 from spectralct.spectral.rays import has_status
@@ -49,13 +49,13 @@ def measure_fit(counts: Array, result: Decomposition, closely: bool, threads: in
 
 
 class Summary:
-    def __init__(self, scan: Scan, job: Job) -> None:
-        self._scan, self._job, data = scan, job, scan.data
+    def __init__(self, scan: OpenScan, job: Job) -> None:
+        self._scan, self._job, columns = scan, job, job.geometry.columns
         self.rays = np.zeros(len(Status), int)
-        self.dead = np.zeros((data.rows, data.columns), bool)
-        self.shown_status = np.zeros((data.views, data.columns), np.uint8)
-        self._read = np.zeros(data.rows, bool)
-        self._fit = np.zeros((2, data.rows, data.columns), np.float32)
+        self.dead = np.zeros((scan.rows, columns), bool)
+        self.shown_status = np.zeros((job.geometry.views, columns), np.uint8)
+        self._read = np.zeros(scan.rows, bool)
+        self._fit = np.zeros((2, scan.rows, columns), np.float32)
         self._edge_and_peak, self._invalid, self._beyond = np.zeros(2), 0, 0
         self._shadow: Array | None = None
         self.blank: list[float] = []  # for each slice, the share of the field that lacks data
@@ -66,7 +66,7 @@ class Summary:
         self._invalid += found.rays[Status.INVALID] - found.dead.sum() * (views.stop - views.start)
         self.dead[rows] |= found.dead
         self._read[rows] = True
-        self._edge_and_peak = np.maximum(self._edge_and_peak, found.edge_and_peak)
+        self._edge_and_peak = np.maximum(self._edge_and_peak, found.edge_and_peak.max(axis=1))
         self._beyond += found.beyond_calibration
         if found.shown_status is not None:
             self.shown_status[views] = found.shown_status
@@ -102,20 +102,24 @@ class Summary:
                 "interpolated: the counts may be too few for this many materials"
             )
 
+    def _stored(self, mask: Array) -> list[tuple[int, int]]:
+        whole = np.broadcast_to(mask, self.dead.shape)
+        return self._scan.source.stored_elements(self._scan.stored_mask(whole))
+
     def _warn_of_dead_elements(self) -> None:
         rows = np.all(self.dead, axis=1, keepdims=True)
-        if stored_rows := [row for row, _ in self._scan.stored_elements(rows)]:
+        if stored_rows := sorted({row for row, _ in self._stored(rows)}):
             fate = "filled from their neighbours" if self._job.grid.slices else "left blank"
             warn(f"dead detector rows were {fate}: {listing(stored_rows)}")
         columns = np.any(self.dead & ~rows, axis=0)
         if self._job.grid.slices:  # a panel's column is dead only if all of it is
             columns = np.all(self.dead[self._read], axis=0)
-            if elements := self._scan.stored_elements(self.dead & ~columns & ~rows):
+            if elements := self._stored(self.dead & ~columns & ~rows):
                 warn(
                     f"{len(elements)} dead elements were filled from their neighbours, at (row, "
                     f"column) {listing(elements, 8)}"
                 )
-        if stored := self._scan.stored_columns(columns):
+        if stored := sorted({column for _, column in self._stored(columns)}):
             warn(f"dead columns were filled from their neighbours: {listing(stored)}")
 
     def _warn_of_lengths(self) -> None:
@@ -147,9 +151,12 @@ class Summary:
         shares, worst = self.shares, max(self.misfits, default=0)
         beyond = self._beyond / self.rays.sum()
         if is_truncated(*self._edge_and_peak):
+            outcome = "so expect a bright rim and biased values"
+            if self._job.options.extrapolate:
+                outcome = "and were extrapolated, but values may be biased, most of all at the rim"
             warn(
                 "the object is wider than the field of view: it reaches the detector's edge. "
-                "The images are truncated, with a bright rim and biased values"
+                f"The projections are truncated, {outcome}"
             )
         if worst > WORST_FIT:
             warn(
@@ -170,5 +177,5 @@ class Summary:
         self._warn_of_dead_elements()
         self._warn_of_gaps()
         if self._invalid:
-            flaws = " or ".join(sorted(self._scan.data.flaws)) or "not finite"
+            flaws = " or ".join(sorted(self._scan.source.data.flaws)) or "not finite"
             warn(f"{self._invalid} rays are {flaws}, and were filled from their neighbours")

@@ -6,10 +6,11 @@ import numpy as np
 
 from spectralct._checks import frozen_floats
 from spectralct._errors import InputError
-from spectralct.descriptions.scan import Scan
+from spectralct.pipeline.opening import OpenScan
 from spectralct.pipeline.options import Options
+from spectralct.pipeline.preview import coarse_grid
 from spectralct.tomography.conical import Conical
-from spectralct.tomography.geometry import Geometry, ParallelBeam
+from spectralct.tomography.geometry import ParallelBeam
 from spectralct.tomography.grid import Grid
 from spectralct.tomography.native import require_fit
 from spectralct.tomography.pieces import Method
@@ -49,9 +50,9 @@ def _with_slices(plane: Grid, method: Conical, slices: int | None, spacing: floa
     return grid
 
 
-def plan_grid(scan: Scan, geometry: Geometry, method: Method, options: Options) -> Grid:
+def plan_grid(scan: OpenScan, method: Method, options: Options) -> Grid:
     """By default it spans what the scan covers, where the source leaves room for its corners."""
-    width = 2 * method.radius
+    width, geometry = 2 * method.radius, scan.geometry
     if not isinstance(geometry, ParallelBeam):
         width = min(width, 1.4 * geometry.source_to_isocenter)
     pixel = width / Grid(options.size, 1).size if options.pixel is None else options.pixel
@@ -64,22 +65,26 @@ def plan_grid(scan: Scan, geometry: Geometry, method: Method, options: Options) 
         )
     if isinstance(method, Conical):
         spacing = (
-            scan.description.geometry.slice_spacing
+            scan.source.description.geometry.slice_spacing
             if options.slice_spacing is None
             else options.slice_spacing
         )
         grid = _with_slices(grid, method, options.slices, spacing)
-    elif options.slices not in (None, scan.data.rows) or any(grid.center[2:]):
+    elif options.slices not in (None, scan.source.data.rows, scan.rows) or any(grid.center[2:]):
         raise InputError(
-            f"each of the scan's {scan.data.rows} detector rows is a slice: other slices, or a "
+            f"each of the scan's {scan.rows} detector rows is a slice: other slices, or a "
             'center along z, need beam = "cone"'
         )
-    elif options.slice_spacing is not None and not np.isclose(
-        Grid(1, 1, (0, 0), 1, options.slice_spacing).spacing, scan.slice_spacing
+    elif (
+        options.slice_spacing is not None
+        and not np.isclose(
+            Grid(1, 1, (0, 0), 1, options.slice_spacing).spacing,
+            [scan.slice_spacing, scan.source.slice_spacing],
+        ).any()
     ):
         raise InputError(
             f"the scan's slices are its detector rows, {scan.slice_spacing:g} mm apart: another "
             'spacing needs beam = "cone", or slice_spacing in the description'
         )
     require_fit(geometry, grid)
-    return grid
+    return coarse_grid(grid) if options.preview else grid

@@ -64,7 +64,7 @@ class Job:
 def plan_job(scan: OpenScan, options: Options) -> Job:
     geometry, model = scan.geometry, scan.model
     method = method_for(geometry)
-    grid = plan_grid(scan.source, geometry, method, options)
+    grid = plan_grid(scan, method, options)
     if (estimator := str(options.estimator).lower()) not in ESTIMATORS:
         raise unknown("estimator", options.estimator, ESTIMATORS)
     job = Job(
@@ -78,8 +78,8 @@ def plan_job(scan: OpenScan, options: Options) -> Job:
         basis=model.basis if model else None,
         scale=model.scale if model else np.ones(1),
         cupping=scan.cupping,
-        rows=scan.source.data.rows,
-        shown_row=scan.source.middle.start,
+        rows=scan.rows,
+        shown_row=scan.middle.start,
     )
     # A part of a volume may not need the middle row.
     bands = [piece.window.rows for slab in job.slabs() for piece in slab]

@@ -11,6 +11,7 @@ from spectralct.calibration.slabs import (
     require_same_elements,
     require_same_layout,
 )
+from spectralct.corrections.binning import Binning
 from spectralct.corrections.dead import SAMPLED_VIEWS
 from spectralct.descriptions.materials import Materials
 from spectralct.descriptions.model import Beam
@@ -37,13 +38,16 @@ class RowModels:
         geometry: Geometry,
         basis: list[MaterialLike],
         slabs: SlabCalibration | None,
+        binning: Binning,
     ) -> None:
-        self._scan, self.slabs = scan, slabs
+        """`geometry` is that of the scan as it is stored."""
+        self._scan, self.slabs, self._binning = scan, slabs, binning
         known = Materials(scan.description)
         self.basis = [known[x] if isinstance(x, str) else x for x in basis or DEFAULT_BASIS]
         self.beam = None if slabs else scan.beam(geometry)
         self._last: tuple[slice, Elements] | None = None
-        self._is_panel = isinstance(geometry, ConeBeam)  # its blocks have several rows
+        self._merged: tuple[Model, Model] | None = None
+        self._is_panel = isinstance(geometry, ConeBeam) or binning.rows.step > 1  # has bands
         self._shared: tuple[Model, Array] | None = None
         self._require_usable(geometry)
 
@@ -71,7 +75,17 @@ class RowModels:
     def _slab_row(self, rows: slice) -> int:
         return int(rows.start) if self.slabs and len(self.slabs.coefficients) > 1 else 0
 
+    def binned(self, rows: slice) -> Model | None:
+        """Of some rows after cropping and binning."""
+        model = self.of(self._binning.rows.source(rows)).model
+        if model is None or self._binning.keeps_elements:
+            return model
+        if self._merged is None or self._merged[0] is not model:
+            self._merged = model, model.merged(self._binning.total)
+        return self._merged[1]
+
     def of(self, rows: slice) -> Elements:
+        """Of some stored rows."""
         varies = (
             self._scan.data.air_varies_by_row
             or (self.beam and self.beam.varies_by_row)
@@ -103,6 +117,7 @@ class RowModels:
             dead |= blind
         if model is not None and (air is None or not isinstance(model, IntegratingModel)):
             air = model.air
+            air = air if air.ndim == 3 else np.broadcast_to(air, (1, data.columns, data.bins))
         return Elements(model, air, dead)
 
     def _usual_air(self) -> Array:

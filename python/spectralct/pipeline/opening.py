@@ -13,6 +13,7 @@ from spectralct.calibration.cupping import CuppingCalibration
 from spectralct.calibration.files import Calibration, load_calibration
 from spectralct.calibration.slabs import SlabCalibration
 from spectralct.corrections.alignment import estimate_alignment, estimate_offset, middle_turn
+from spectralct.corrections.binning import Binning, plan_binning
 from spectralct.corrections.cone import WIDEST_FAN_STACK, rows_differ
 from spectralct.corrections.dead import SAMPLED_VIEWS, find_dead
 from spectralct.corrections.flux import flux_from_air
@@ -20,7 +21,8 @@ from spectralct.corrections.readings import LineIntegrals, Readings, counts_for,
 from spectralct.descriptions.scan import Scan, read_scan
 from spectralct.physics.materials import MaterialLike
 from spectralct.pipeline.models import RowModels
-from spectralct.pipeline.options import PathLike, items
+from spectralct.pipeline.options import Options, PathLike, items
+from spectralct.pipeline.preview import coarse_binning
 from spectralct.spectral.models import Model
 from spectralct.tomography.geometry import ConeBeam, FanBeam, Geometry, Window, evenly
 from spectralct.tomography.helix import is_helical
@@ -69,32 +71,57 @@ class OpenScan:
     """What `open_scan` gives: `geometry`, `model` and `blocks()`."""
 
     def __init__(
-        self, source: Scan, basis: list[MaterialLike], calibration: Calibration | None
+        self,
+        source: Scan,
+        basis: list[MaterialLike],
+        calibration: Calibration | None,
+        binning: Binning,
     ) -> None:
-        self.source, self.geometry = source, source.geometry
+        self.source, self.binning, stated = source, binning, source.description.geometry
+        stored = source.geometry
+        if stated.offset == "auto":  # until it is found, so that it lies within any crop
+            stored = replace(stored, offset=-binning.columns.shift)
+        self.geometry, self.rows = binning.geometry(stored), binning.rows.count
+        row = binning.rows.group_of(source.middle.start)
+        self.middle = slice(row, row + 1)
         self.cupping = calibration if isinstance(calibration, CuppingCalibration) else None
         if self.cupping and source.data.bins > 1:
             raise InputError("a cupping calibration is for one channel, but this scan has several")
         slabs = calibration if isinstance(calibration, SlabCalibration) else None
-        self.models = RowModels(source, self.geometry, basis, slabs)
-        self._dead: dict[tuple[int, int], Array] = {}  # by band of rows
-        self._fluxes: dict[tuple[int, int], Array] = {}  # the same
-        self._is_stack = isinstance(self.geometry, FanBeam) and source.data.array.is_stored_before(
+        self.models = RowModels(source, source.geometry, basis, slabs, binning)
+        self._dead: dict[tuple[int, int], Array] = {}  # by band of stored rows
+        self._fluxes: dict[tuple[int, int], Array] = {}  # by band of rows
+        self._is_stack = isinstance(stored, FanBeam) and source.data.array.is_stored_before(
             "row", "view"
         )
-        if "auto" in (source.description.geometry.offset, source.description.geometry.roll_deg):
+        if "auto" in (stated.offset, stated.roll_deg):
             self.geometry = self._aligned()
             if self.models.beam:  # a bowtie is centred on the axis
-                self.models = RowModels(source, self.geometry, basis, slabs)
-        self.model = self.models.of(source.middle).model
+                stored = replace(stored, offset=self.offset)
+                self.models = RowModels(source, stored, basis, slabs, binning)
+        self.model = self.models.binned(self.middle)
         self._warn_of_a_cone()
+
+    @property
+    def offset(self) -> float:
+        """In stored columns."""
+        return self.binning.columns.stored_offset(self.geometry.offset)
+
+    @property
+    def slice_spacing(self) -> float:
+        return self.source.slice_spacing * self.binning.rows.step
+
+    def stored_mask(self, mask: Array) -> Array:
+        """[row, column]: the stored elements that make those under a mask."""
+        rows, columns = self.binning.rows, self.binning.columns
+        stored = np.zeros((rows.stored, columns.stored), bool)
+        stored[rows.source(), columns.source()] = mask.repeat(rows.step, 0).repeat(columns.step, 1)
+        return stored
 
     def _aligned(self) -> Geometry:
         stated, geometry = self.source.description.geometry, self.geometry
         if not isinstance(geometry, ConeBeam):
-            return replace(
-                geometry, offset=estimate_offset(self.sinogram(self.source.middle), geometry)
-            )
+            return replace(geometry, offset=estimate_offset(self.sinogram(self.middle), geometry))
         views = middle_turn(geometry)
         offset, roll = estimate_alignment(
             lambda rows: self.line_integrals(Window(views, rows)),
@@ -105,25 +132,17 @@ class OpenScan:
         return replace(geometry, offset=offset, roll=roll)
 
     def _warn_of_a_cone(self) -> None:
-        source, data = self.source, self.source.data
-        stated = source.description.geometry
-        is_declared_stack = stated.given("beam") and self._is_stack
+        is_declared_stack = self.source.description.geometry.given("beam") and self._is_stack
         if not isinstance(self.geometry, FanBeam) or is_declared_stack:
             return
-        angle = np.arctan(
-            (data.rows - 1) / 2 * source.slice_spacing / self.geometry.source_to_isocenter
-        )
-        if angle < WIDEST_FAN_STACK:
+        reach = (self.rows - 1) / 2 * self.slice_spacing
+        if (angle := np.arctan(reach / self.geometry.source_to_isocenter)) < WIDEST_FAN_STACK:
             return
-        middle = self.sinogram(source.middle)
-        rows = (
-            np.rint(np.array([0.25, 0.75, 0.125, 0.875, 0, 1]) * (data.rows - 1))
-            .astype(int)
-            .tolist()
-        )
+        middle = self.sinogram(self.middle)
+        rows = [round(x * (self.rows - 1)) for x in (0.25, 0.75, 0.125, 0.875, 0, 1)]
         if any(rows_differ(self.sinogram(slice(i, i + 1)), middle) for i in rows):
             warn(
-                f"the {data.rows} rows span a cone of ±{np.degrees(angle):.1f}°, but each is "
+                f"the {self.rows} rows span a cone of ±{np.degrees(angle):.1f}°, but each is "
                 "reconstructed as a fan of its own, which is wrong away from the middle: set "
                 'beam = "cone". If they were scanned one by one, set beam = "fan" and store the '
                 "slices before the views"
@@ -131,66 +150,84 @@ class OpenScan:
 
     def windows(self, values_per_ray: int = 1) -> list[Window]:
         """They cover the scan once, in the order in which its slices need them."""
-        data, geometry = self.source.data, self.geometry
-        if not isinstance(geometry, ConeBeam):
-            return [Window(slice(0, data.views), slice(i, i + 1)) for i in range(data.rows)]
-        lines = BLOCK_VALUES // (max(values_per_ray, data.bins) * data.columns)
-        runs = evenly(data.views, lines // min(data.rows, FEWEST_ROWS), _core.RUN)
-        if data.views * min(data.rows, FEWEST_ROWS) <= lines:
-            runs = [slice(0, data.views)]
-        bands = evenly(data.rows, min(lines // runs[0].stop, BLOCK_ELEMENTS // data.columns))
-        if is_helical(geometry):
-            return [Window(views, rows) for views in runs for rows in bands]
-        return [Window(views, rows) for rows in bands for views in runs]
+        data, views, rows = self.source.data, self.geometry.views, self.rows
+        if not isinstance(self.geometry, ConeBeam):
+            return [Window(slice(0, views), slice(i, i + 1)) for i in range(rows)]
+        width, fewest = data.columns * self.binning.rows.step, min(rows, FEWEST_ROWS)
+        lines = BLOCK_VALUES // (max(values_per_ray // self.binning.size, data.bins) * width)
+        runs = [slice(0, views)]
+        if views * fewest > lines:
+            runs = evenly(views, lines // fewest, _core.RUN)
+        bands = evenly(rows, min(lines // runs[0].stop, BLOCK_ELEMENTS // width))
+        if is_helical(self.geometry):
+            return [Window(run, band) for run in runs for band in bands]
+        return [Window(run, band) for band in bands for run in runs]
+
+    def stored(self, window: Window) -> Window:
+        """The views and rows that it is made from."""
+        return Window(
+            self.binning.stored_views(window.views), self.binning.rows.source(window.rows)
+        )
+
+    def stated_flux(self, views: slice) -> Array | None:
+        flux = self.source.data.flux
+        return None if flux is None else flux[self.binning.stored_views(views)]
 
     def measured_flux(self, window: Window) -> tuple[Array, bool] | None:
         """As `flux_from_air`, before any correction of it."""
+        stored, kept = self.stored(window), self.binning.columns.source()
         values, known = (
-            self.source.data.read(window.rows, window.views),
-            self.models.of(window.rows),
+            self.source.data.read(stored.rows, stored.views),
+            self.models.of(stored.rows),
         )
         if known.air is None:
             return None
-        air = np.where(known.dead | find_dead(values, True), np.nan, known.air.sum(axis=-1))
-        return flux_from_air(values.sum(axis=-1, dtype=float), air)
+        air = np.where(
+            known.dead | find_dead(values, True, known.air), np.nan, known.air.sum(axis=-1)
+        )
+        return flux_from_air(values[:, :, kept].sum(axis=-1, dtype=float), air[:, kept])
 
-    def _flux(self, rows: slice) -> Array | None:
+    def _flux(self, window: Window) -> Array | None:
         """[view]. Slices that were scanned one by one each have their own."""
-        data, middle = self.source.data, self.source.middle.start
+        data, middle, views = self.source.data, self.middle.start, self.geometry.views
         if not data.finds_flux:
-            return data.flux
-        if not self._is_stack or not data.is_alive(rows.start):
-            reach = min(FLUX_VALUES // (data.views * data.columns * data.bins) // 2, 16)
-            reach *= isinstance(self.geometry, ConeBeam)
-            rows = slice(max(middle - reach, 0), min(middle + reach + 1, data.rows))
+            return self.stated_flux(window.views)
+        rows = window.rows
+        if not self._is_stack or not data.is_alive(self.stored(window).rows.start):
+            each = views * self.binning.rows.step * data.columns * data.bins
+            reach = min(FLUX_VALUES // each // 2, 16) * isinstance(self.geometry, ConeBeam)
+            rows = slice(max(middle - reach, 0), min(middle + reach + 1, self.rows))
         if (band := (rows.start, rows.stop)) not in self._fluxes:
-            if (found := self.measured_flux(Window(slice(0, data.views), rows))) is None:
+            if (found := self.measured_flux(Window(slice(0, views), rows))) is None:
                 raise InputError(
                     'flux = "auto" needs air beside the object, but neither edge of the detector '
                     "sees it in every view: give the factors, or leave flux out"
                 )
             self._fluxes[band] = found[0]
-        return self._fluxes[band]
+        return self._fluxes[band][window.views]
+
+    def _found_dead(self, values: Array, rows: slice, air: Array | None) -> Array:
+        data = self.source.data
+        if len(values) == self.geometry.views:
+            return find_dead(values, data.kind == "counts", air)
+        if (band := (rows.start, rows.stop)) not in self._dead:
+            sample = data.sample(rows, SAMPLED_VIEWS)
+            self._dead[band] = find_dead(sample, data.kind == "counts", air)
+        return self._dead[band]
 
     def read(self, window: Window) -> Readings:
-        data, known = self.source.data, self.models.of(window.rows)
-        values, are_counts = data.read(window.rows, window.views), data.kind == "counts"
-        if (flux := self._flux(window.rows)) is not None:
-            factors = flux[window.views, None, None, None]
-            values = values / factors.astype(np.result_type(values, np.float32))
-        if len(values) == data.views:
-            dead = find_dead(values, are_counts)
-        else:
-            if (band := (window.rows.start, window.rows.stop)) not in self._dead:
-                self._dead[band] = find_dead(data.sample(window.rows, SAMPLED_VIEWS), are_counts)
-            dead = self._dead[band]
-        return Readings(values, are_counts, known.air, known.dead | dead)
+        data, stored, flux = self.source.data, self.stored(window), self._flux(window)
+        values, known = data.read(stored.rows, stored.views), self.models.of(stored.rows)
+        if flux is not None:
+            values = values / flux[:, None, None, None].astype(np.result_type(values, np.float32))
+        dead = known.dead | self._found_dead(values, stored.rows, known.air)
+        return self.binning.readings(Readings(values, data.kind == "counts", known.air, dead))
 
     def corrected(self, window: Window, margins: tuple[int, int] = (0, 0)) -> Corrected:
         """With that many more views and rows to either side, where the scan has them."""
-        views, inner_views = _widened(window.views, margins[0], self.source.data.views)
-        rows, inner_rows = _widened(window.rows, margins[1], self.source.data.rows)
-        readings, model = self.read(Window(views, rows)), self.models.of(rows).model
+        views, inner_views = _widened(window.views, margins[0], self.geometry.views)
+        rows, inner_rows = _widened(window.rows, margins[1], self.rows)
+        readings, model = self.read(Window(views, rows)), self.models.binned(rows)
         inner = Window(inner_views, inner_rows)
         return Corrected(window, inner, correct(readings, model), readings.dead, model)
 
@@ -214,18 +251,29 @@ class OpenScan:
                 yield Block(window.views, window.rows, block.values[:, rows], block.model, None)
 
 
+def open_with(source: Scan, options: Options) -> OpenScan:
+    calibration = options.calibration
+    if isinstance(calibration, str | os.PathLike):
+        calibration = load_calibration(calibration)
+    flipped = source.description.geometry.flipped
+    binning = plan_binning(source.data.sizes, flipped, options.crop, options.binning)
+    if options.preview:
+        binning = coarse_binning(binning, source.geometry)
+    return OpenScan(source, items(options.basis), calibration, binning)
+
+
 def open_scan(
     scan: PathLike,
     *,
     basis: Sequence[MaterialLike] | str | None = None,
     calibration: Calibration | PathLike | None = None,
+    crop: str | None = None,
+    binning: Sequence[int] | int | str = 1,
 ) -> OpenScan:
     """Open a description as `reconstruct` does.
 
     The result has the `geometry`, with any offset found, and the `model` of the middle detector
     row. `blocks()` gives the corrected counts, each block with the model of its own rows.
     """
-    source = read_scan(scan)
-    if isinstance(calibration, str | os.PathLike):
-        calibration = load_calibration(calibration)
-    return OpenScan(source, items(basis), calibration)
+    options = Options(basis=basis, calibration=calibration, crop=crop, binning=binning)
+    return open_with(read_scan(scan), options)

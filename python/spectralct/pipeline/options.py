@@ -69,6 +69,14 @@ class Options:
         True, "Allow rays a negative attenuation with ml too.", name="unconstrained"
     )
     suppress_rings: bool = option(False, "Remove stripes from the sinograms.")
+    extrapolate: bool = option(
+        True, "Leave truncated projections as they are.", name="no_extrapolation"
+    )
+    crop: str | None = option(
+        None, "The part to use, as in rows=10:50,columns=4:-4,views=::2.", "RANGES"
+    )
+    binning: Sequence[int] | int | str = option(1, "Sum neighbouring elements.", "N|ROWS,COLUMNS")
+    preview: bool = option(False, "A coarse result in seconds.")
     format: Sequence[str] | str = option("npy", "Of npy, tiff, nifti and dicom.", "LIST")
     scheduler: str | None = option(None, "Run on a Dask cluster.", "ADDRESS")
     threads: int | None = option(None, "Default: OMP_NUM_THREADS, or all cores.", "N", int)

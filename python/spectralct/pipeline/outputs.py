@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._errors import InputError, unknown
-from spectralct.descriptions.scan import Scan
 from spectralct.export.nifti import write_nifti
 from spectralct.export.tiff import write_tiff
 from spectralct.export.volumes import Volume
@@ -45,7 +44,7 @@ def _bin_ranges(opened: OpenScan, model: Model) -> tuple[tuple[float, float], ..
     return tuple((float(low), float(high)) for low, high in ranges)
 
 
-def start_volumes(folder: Path, scan: Scan, job: Job) -> list[Volume]:
+def start_volumes(folder: Path, scan: OpenScan, job: Job) -> list[Volume]:
     """With x to the patient's left and y anterior, a right-handed z points to the feet.
 
     A fan beam has no z of its own, and its slices go towards the head.
@@ -53,9 +52,12 @@ def start_volumes(folder: Path, scan: Scan, job: Job) -> list[Volume]:
     depth, spacing = job.grid.slices, scan.slice_spacing
     heights = -float(job.grid.heights[0]), -job.grid.spacing
     if depth is None:
-        depth = scan.data.rows if "row" in scan.data.array.sizes else None
-        is_fan = isinstance(job.geometry, FanBeam)
-        heights = (0.0, spacing) if is_fan else ((scan.data.rows - 1) / 2 * spacing, -spacing)
+        rows = scan.binning.rows
+        depth = rows.count if "row" in scan.source.data.array.sizes else None
+        first = (rows.first + (rows.step - 1) / 2) * scan.source.slice_spacing
+        heights = (first, spacing)
+        if not isinstance(job.geometry, FanBeam):
+            heights = ((rows.stored - 1) / 2 * scan.source.slice_spacing - first, -spacing)
     return [Volume(folder, x, job.grid, depth, heights) for x in job.maps]
 
 

@@ -15,6 +15,7 @@ from spectralct._checks import Array
 from spectralct._errors import collecting_warnings
 from spectralct._progress import progress_bar
 from spectralct._runtime import context
+from spectralct.descriptions.scan import read_scan
 from spectralct.export.volumes import Volume
 from spectralct.formats.atomic import staged
 from spectralct.pipeline import outputs, stages
@@ -23,7 +24,7 @@ from spectralct.pipeline.cluster import Runner, runner
 from spectralct.pipeline.diagnoses import diagnose
 from spectralct.pipeline.findings import Summary
 from spectralct.pipeline.job import Job, plan_job
-from spectralct.pipeline.opening import OpenScan, open_scan
+from spectralct.pipeline.opening import OpenScan, open_with
 from spectralct.pipeline.options import Options, PathLike, as_keywords, names
 from spectralct.pipeline.records import reconstruction_record
 from spectralct.reports.reconstruction import write_report
@@ -102,12 +103,12 @@ def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstructi
     context(options.threads)
     formats = outputs.checked_formats(names(options.format))
     with collecting_warnings() as warnings:
-        opened = open_scan(scan, basis=options.basis, calibration=options.calibration)
+        opened = open_with(read_scan(scan), options)
         job = plan_job(opened, options)
         diagnose(opened)
-        summary = Summary(opened.source, job)
+        summary = Summary(opened, job)
         with staged(out) as staging:
-            volumes = outputs.start_volumes(staging, opened.source, job)
+            volumes = outputs.start_volumes(staging, opened, job)
             _stream(opened, job, volumes, summary)
             summary.give_warnings()
             record = reconstruction_record(opened, options, job, summary, volumes, warnings)
@@ -119,4 +120,4 @@ def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstructi
         if isinstance(job.geometry, ConeBeam)
         else 0.0
     )
-    return Reconstruction(files, job.grid, job.geometry.offset, tuple(warnings), roll)
+    return Reconstruction(files, job.grid, opened.offset, tuple(warnings), roll)

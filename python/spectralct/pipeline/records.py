@@ -9,7 +9,6 @@ from spectralct._checks import Array
 from spectralct._errors import listing
 from spectralct._runtime import info
 from spectralct.calibration.files import Calibration
-from spectralct.descriptions.scan import Scan
 from spectralct.export.volumes import Volume
 from spectralct.formats.text import read_text
 from spectralct.physics.spectra import Spectrum
@@ -46,16 +45,18 @@ def _runs(chosen: Array, grid: Grid) -> str:
     return listing(runs, 6) or "none"
 
 
-def _scan_facts(scan: Scan, job: Job, blank: Array) -> dict[str, object]:
-    geometry, stated, data = job.geometry, scan.description.geometry, scan.data
+def _scan_facts(scan: OpenScan, job: Job, blank: Array) -> dict[str, object]:
+    geometry, stated, data = job.geometry, scan.source.description.geometry, scan.source.data
     facts: dict[str, object] = {
         "beam": stated.beam,
         "views, rows, columns, bins": f"{data.views}, {data.rows}, {data.columns}, {data.bins}",
         **job.method.facts(),
-        "offset": f"{geometry.offset:g} columns" + " (estimated)" * (stated.offset == "auto"),
+        "offset": f"{scan.offset:g} columns" + " (estimated)" * (stated.offset == "auto"),
         "field of view": f"{2 * job.method.radius:.1f} mm",
     }
-    if corrected := scan.description.data.given("dark", "mask", "saturation", "flux"):
+    if (used := (geometry.views, scan.rows, geometry.columns)) != data.sizes:
+        facts["after cropping and binning"] = ", ".join(map(str, used))
+    if corrected := scan.source.description.data.given("dark", "mask", "saturation", "flux"):
         facts["corrected for"] = ", ".join(corrected)
     if not isinstance(geometry, ConeBeam):
         return facts | {"slice spacing": f"{scan.slice_spacing:.4g} mm"}
@@ -106,7 +107,7 @@ def reconstruction_record(
 ) -> ReconstructionRecord:
     count, width = volumes[0].count, job.grid.size * job.grid.pixel
     return ReconstructionRecord(
-        title=scan.source.title,
+        title=scan.source.title + " (preview)" * options.preview,
         warnings=warnings,
         caption=f"Slice {count // 2 + 1} of {count}, {width:.4g} mm wide, with each window.",
         maps=[_shown(x) for x in volumes],
@@ -114,7 +115,7 @@ def reconstruction_record(
         status=summary.shown_status,
         misfit=summary.misfit[job.shown_row],
         misfits=summary.misfits,
-        facts=_scan_facts(scan.source, job, np.array(summary.blank)),
+        facts=_scan_facts(scan, job, np.array(summary.blank)),
         settings=_settings(scan, options, job),
         description=read_text(scan.source.path),
     )

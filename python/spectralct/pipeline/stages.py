@@ -8,7 +8,7 @@ from spectralct._checks import Array
 from spectralct.corrections.dead import sampled
 from spectralct.corrections.gaps import fill_gaps
 from spectralct.corrections.readings import LineIntegrals
-from spectralct.corrections.truncation import edge_and_peak
+from spectralct.corrections.truncation import edge_and_peak, extrapolated, is_truncated
 from spectralct.pipeline.findings import Findings, count_rays, measure_fit
 from spectralct.pipeline.job import Job
 from spectralct.pipeline.opening import Corrected
@@ -28,6 +28,7 @@ class Projections:
 
     window: Window
     values: Array  # [channel, view, row, column]
+    dead: Array  # [row, column]
 
 
 def estimate(block: Corrected, job: Job) -> tuple[Projections, Findings]:
@@ -44,8 +45,8 @@ def _single_channel(
     values, status = rays.values[inner], rays.starved[inner] * np.uint8(Status.STARVED)
     status[rays.filled[inner]] = Status.INVALID
     beyond = np.count_nonzero(values > 1.05 * job.cupping.largest) if job.cupping else 0
-    findings = replace(_findings(block, status, values, job), beyond_calibration=int(beyond))
-    return Projections(block.window, values[None].astype(job.precision)), findings
+    findings = replace(_findings(block, status, values[None], job), beyond_calibration=int(beyond))
+    return Projections(block.window, values[None].astype(job.precision), findings.dead), findings
 
 
 def _spectral(
@@ -67,35 +68,46 @@ def _spectral(
         covariance = fill_gaps(ray_covariance(result), gaps)
         variances = [weighted_variance(covariance, x)[None] for x in weightings]
         channels = np.concatenate([channels, *variances], dtype=job.precision)
-    depths = np.einsum("m,m...->...", model.scale, sampled(paths).transpose(3, 0, 1, 2))
-    findings = replace(_findings(block, result.status, depths, job), fit=fit)
+    findings = replace(_findings(block, result.status, channels[: len(job.scale)], job), fit=fit)
     if _has_shown_row(block.window, job):
         shown = sampled(paths)[:, job.shown_row - block.window.rows.start]
         findings = replace(findings, shadow=shown.mean(axis=0))
-    return Projections(block.window, channels), findings
+    return Projections(block.window, channels, findings.dead), findings
 
 
 def _has_shown_row(window: Window, job: Job) -> bool:
     return bool(window.rows.start <= job.shown_row < window.rows.stop)
 
 
-def _findings(block: Corrected, status: Array, attenuation: Array, job: Job) -> Findings:
+def _findings(block: Corrected, status: Array, paths: Array, job: Job) -> Findings:
     row = job.shown_row - block.window.rows.start
     return Findings(
         window=block.window,
         rays=count_rays(status),
         dead=block.dead[block.inner.rows],
         shown_status=status[:, row].copy() if _has_shown_row(block.window, job) else None,
-        edge_and_peak=edge_and_peak(attenuation, job.geometry),
+        edge_and_peak=edge_and_peak(paths, job.scale, job.geometry, job.method.is_half_fan),
     )
+
+
+def completed(paths: Array, views: slice, job: Job) -> Array:
+    """Paths [channel, view, row, column] of those views, with their cupping and tails seen to."""
+    geometry, half_fan = job.geometry.of_views(views), job.method.is_half_fan
+    cut = is_truncated(*edge_and_peak(paths, job.scale, geometry, half_fan))
+    if job.cupping:  # only now, since stripes are offsets of the line integrals as measured
+        paths = job.cupping.correct(paths)
+    if job.options.extrapolate and cut.any() and geometry.columns >= 8:
+        paths = paths.copy(order="K")
+        for row in np.flatnonzero(cut):
+            paths[:, :, row] = extrapolated(paths[:, :, row], job.scale, geometry, half_fan)
+    return paths
 
 
 def backproject(task: tuple[Piece, Projections], job: Job) -> Array:
     """The piece's part of the images [channel, slice, row, column] of the projections' channels."""
     (piece, projections), count, options = task, len(job.scale), job.options
     paths, variances = projections.values[:count], projections.values[count:]
-    if job.cupping:  # only now, since stripes are offsets of the line integrals as measured
-        paths = job.cupping.correct(paths)
+    paths = completed(paths, piece.window.views, job)
     where = (job.grid, piece, options.filter, options.threads)
     blank = job.basis is not None and not options.low_noise
     images = job.method.backproject(paths, *where, blank=blank)

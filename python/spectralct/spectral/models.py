@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,13 @@ from spectralct._runtime import context
 from spectralct.spectral.basis import DEFAULT_BASIS, Basis, BasisLike, separation
 
 MOST_ENERGIES = 4096
+Total = Callable[[Array], Array]  # sums groups of elements in [row or 1, column or 1, ...]
+
+
+def summed(values: Array, total: Total, own_axes: int) -> Array:
+    """`total` of an array that may lack the row or both axes before its own, as the result may."""
+    sums = total(values.reshape((1,) * (2 + own_axes - values.ndim) + values.shape))
+    return sums if len(sums) > 1 else sums[0] if sums.shape[1] > 1 else sums[0, 0]
 
 
 class Model(ABC):
@@ -89,6 +97,10 @@ class Model(ABC):
         part = copy.copy(self)  # without the core's model, as in a pickle
         part.__dict__.update({name: getattr(self, name)[rows] for name in self._BY_ROW})
         return part
+
+    @abstractmethod
+    def merged(self, total: Total) -> "Model":
+        """The model of sums of its elements."""
 
     def excess_variance(self, paths: Array, threads: int | None = None) -> float:
         """The signals' true variance over the one that the estimators weigh them by, on average."""
@@ -193,6 +205,10 @@ class _SpectrumModel(Model):
     def weights(self) -> Array:
         return self._given[1]
 
+    def _summed(self, total: Total) -> tuple[Array, Array, BasisLike]:
+        basis = self.basis.materials or self.basis.attenuation
+        return self._energies, summed(self._weights, total, 2), basis
+
     def _typical_weights(self) -> Array:
         """[bin, energy]"""
         return self._weights.reshape(-1, *self._weights.shape[-2:]).mean(axis=0)
@@ -233,6 +249,9 @@ class CountingModel(_SpectrumModel):
     ) -> None:
         super().__init__(energies, weights, basis)
 
+    def merged(self, total: Total) -> Model:
+        return CountingModel(*self._summed(total))
+
     def _build(self, threads: int | None) -> _core.Model:
         return self._spectrum_engine(self._weights, [], threads)
 
@@ -261,6 +280,10 @@ class IntegratingModel(_SpectrumModel):
         self._quantum: Array = typical @ self._energies**2 / (typical @ self._energies)
         self._floor_variance: Array = (noise / self._quantum) ** 2
         self._air = frozen_floats(self._weights @ self._energies, "the signal in air")
+
+    def merged(self, total: Total) -> Model:
+        noise = self._quantum * np.sqrt(self._floor_variance * total(np.ones((1, 1))).item())
+        return IntegratingModel(*self._summed(total), electronic_noise=noise)
 
     def _moment(self, power: int) -> Array:
         return self._weights * (self._energies / self._quantum[:, None]) ** power
@@ -304,6 +327,10 @@ class RescaledModel(Model):
             if self._air.ndim == 3
             else self
         )
+
+    def merged(self, total: Total) -> Model:
+        shared = self._model if self._model.elements == 1 else self._model.merged(total)
+        return RescaledModel(shared, summed(self._air, total, 1))
 
     @property
     def spectrum(self) -> Array:

@@ -107,7 +107,7 @@ def warn_if_inseparable(starved: float, failed: float, materials: int) -> None:
     warn(
         f"{rays}: even pooled with their neighbours, their counts cannot separate {materials} "
         f"materials, so expect bias and heavy noise. To help, {fewer}raise the dose, or sum "
-        "neighbouring elements or views"
+        "neighbouring elements (binning)"
     )
 
 

@@ -5,6 +5,7 @@ its material's typical attenuation) and in the transmission, exp(-sum of the dep
 the transmission follow what fades as the beam does: count loss, and the softest photons.
 """
 
+import copy
 from itertools import product
 
 import numpy as np
@@ -13,7 +14,7 @@ from spectralct import _core
 from spectralct._checks import Array
 from spectralct.physics.materials import Material
 from spectralct.spectral.basis import Basis
-from spectralct.spectral.models import Model
+from spectralct.spectral.models import Model, Total, summed
 
 # The constraint is held at these energies, since the scanner's own are not known.
 ENERGIES = np.arange(20.0, 151.0)
@@ -90,6 +91,14 @@ class SlabModel(Model):
     @property
     def spectrum(self) -> Array:
         return (ENERGIES - ENERGIES[0]) * (ENERGIES[-1] - ENERGIES) ** 3  # like a tube's
+
+    def merged(self, total: Total) -> Model:
+        """The logarithm of a sum is nearly the mean of its parts', weighted by their size."""
+        air, sums = self._air[..., None], copy.copy(self)
+        sums._air = summed(self._air, total, 1)
+        sums._coefficients = summed(air * self._coefficients, total, 2) / sums._air[..., None]
+        sums._stretch = summed(self._stretch, total, 0) / total(np.ones((1, 1))).item()
+        return sums
 
     def _build(self, threads: int | None) -> _core.Model:
         from scipy.spatial import ConvexHull

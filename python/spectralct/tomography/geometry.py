@@ -274,6 +274,14 @@ def axis_pitch(geometry: Geometry) -> float:
     return geometry.pitch / geometry.magnification
 
 
+def axis_column(geometry: Geometry, row: int) -> float:
+    """Where the axis of rotation crosses a detector row."""
+    lean = (
+        geometry.row_position(row) * np.tan(geometry.roll) if isinstance(geometry, ConeBeam) else 0
+    )
+    return float((geometry.columns - 1) / 2 - geometry.offset + lean / geometry.pitch)
+
+
 def evenly(count: int, most: int, unit: int = 1) -> list[slice]:
     """As few parts as leave none longer than `most`, alike in length, and multiples of `unit`."""
     parts = -(-count // max(most // unit * unit, unit))

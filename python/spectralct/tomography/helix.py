@@ -44,11 +44,11 @@ class Helix(Conical):
         self._angles, step = angles[self._order], float(np.abs(steps).mean())
         if (gap := np.abs(steps).max()) > max(20 * step, np.radians(5)):
             warn(f"the views leave a gap of {np.degrees(gap):.1f}°, which makes streaks")
-        self._half_fan = abs(geometry.offset) >= max(
+        self.is_half_fan = abs(geometry.offset) >= max(
             coverage.WIDE_OFFSET, HALF_FAN * geometry.columns
         )
         self.radius = (
-            geometry.field_of_view / 2 if self._half_fan else coverage.near_radius(geometry)
+            geometry.field_of_view / 2 if self.is_half_fan else coverage.near_radius(geometry)
         )
 
         source, self._spacing = geometry.source_to_isocenter, axis_pitch(geometry) / self._cos
@@ -58,7 +58,7 @@ class Helix(Conical):
         self._centre = central - first
         self._fan = np.arcsin((np.arange(last - first + 1) - self._centre) * self._spacing / source)
 
-        self._period = TURN if self._half_fan else np.pi
+        self._period = TURN if self.is_half_fan else np.pi
         self._families = max(round(self._period / step), 1)
         self._step = self._period / self._families
         start, stop = self._angles[0] - self._fan[0], self._angles[-1] - self._fan[-1]
@@ -136,7 +136,7 @@ class Helix(Conical):
         across, levels = geometry.position(self._fan), self._level(np.arange(rows.start, rows.stop))
         columns = (across * self._cos - geometry.positions[0]) / geometry.pitch
         weights = np.cos(geometry.cone_angles(across, levels[:, None]))
-        if self._half_fan:
+        if self.is_half_fan:
             weights *= coverage.full_turn_weights(
                 geometry, across - levels[:, None] * np.tan(geometry.roll)
             )
@@ -149,7 +149,7 @@ class Helix(Conical):
         end = np.where(slab.radii() > self.radius, 0, len(slab.heights))
         return Sampling(
             weights,
-            padding=coverage.padding(geometry) if self._half_fan else (0, 0),
+            padding=coverage.padding(geometry) if self.is_half_fan else (0, 0),
             spacing=self._spacing,
             arc_step=0,
             centre=self._centre,

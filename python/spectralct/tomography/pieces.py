@@ -24,6 +24,7 @@ class Method(ABC):
     """FBP for one geometry. It refuses a scan that it cannot reconstruct, when it is built."""
 
     radius: float  # of the field that has enough data
+    is_half_fan: bool  # whether opposite views make up for the detector's near edge
 
     @abstractmethod
     def pieces(self, grid: Grid, rows: int, channels: int) -> list[list[Piece]]:

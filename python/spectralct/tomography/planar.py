@@ -16,6 +16,7 @@ SLICES_AT_A_TIME = 16  # with two materials they fill the SIMD lanes of a scan w
 class Planar(Method):
     def __init__(self, geometry: PlanarBeam) -> None:
         self._geometry, self._views = geometry, coverage.checked_coverage(geometry)
+        self.is_half_fan = not self._views.short and any(coverage.padding(geometry))
         self.radius = geometry.field_of_view / 2
         if self._views.short and not isinstance(geometry, FanBeam):
             self.radius = coverage.near_radius(geometry)

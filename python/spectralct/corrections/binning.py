@@ -1,0 +1,158 @@
+"""Cropping and binning: which stored views and elements make those of the scan."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from spectralct._checks import Array, whole_number
+from spectralct._errors import InputError, unknown
+from spectralct.corrections.readings import Readings
+from spectralct.tomography.geometry import ConeBeam, Geometry
+
+AXES = ("views", "rows", "columns")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`count` groups of `step` entries each from `first` on, among `stored`."""
+
+    stored: int
+    first: int
+    count: int
+    step: int = 1
+
+    def source(self, part: slice | None = None) -> slice:
+        """The stored entries of some groups, or of all."""
+        start, stop = (part.start, part.stop) if part else (0, self.count)
+        return slice(self.first + start * self.step, self.first + stop * self.step)
+
+    def group_of(self, entry: int) -> int:
+        return min(max((entry - self.first) // self.step, 0), self.count - 1)
+
+    def coarser(self, factor: int) -> "Axis":
+        return replace(self, count=self.count // factor, step=self.step * factor)
+
+    @property
+    def shift(self) -> float:
+        """Of the groups' middle from the stored one, in entries."""
+        return self.first + (self.count * self.step - self.stored) / 2
+
+    def offset(self, stored: float) -> float:
+        return (stored + self.shift) / self.step
+
+    def stored_offset(self, own: float) -> float:
+        return round(own * self.step - self.shift, 9)
+
+
+@dataclass(frozen=True)
+class Binning:
+    """A group of elements is summed. Of a group of views only the first is kept."""
+
+    views: Axis
+    rows: Axis
+    columns: Axis
+
+    @property
+    def keeps_elements(self) -> bool:
+        return all(x.count == x.stored for x in (self.rows, self.columns))
+
+    @property
+    def size(self) -> int:
+        """The elements in a group."""
+        return self.rows.step * self.columns.step
+
+    def stored_views(self, views: slice | None = None) -> slice:
+        part = self.views.source(views)
+        return slice(part.start, part.stop - self.views.step + 1, self.views.step)
+
+    def geometry(self, stored: Geometry) -> Geometry:
+        rows, columns = self.rows, self.columns
+        changes = {
+            "columns": columns.count,
+            "pitch": stored.pitch * columns.step,
+            "offset": columns.offset(stored.offset),
+        }
+        if isinstance(stored, ConeBeam):
+            changes |= {
+                "rows": rows.count,
+                "row_pitch": stored.row_pitch * rows.step,
+                "row_offset": rows.offset(stored.row_offset),
+            }
+        return replace(stored.of_views(self.stored_views()), **changes)  # type: ignore[arg-type]
+
+    def total(self, values: Array, axis: int = 0) -> Array:
+        """The groups' sums, of a band's rows on that axis and of all columns on the next.
+
+        An axis of length one stands for entries that are all alike.
+        """
+        for at, step, kept in (
+            (axis, self.rows.step, slice(0, values.shape[axis])),
+            (axis + 1, self.columns.step, self.columns.source()),
+        ):
+            if values.shape[at] == 1:
+                values = values * step
+                continue
+            lines = np.moveaxis(values, at, 0)[kept]
+            values = np.moveaxis(reduce(np.add, (lines[i::step] for i in range(step))), 0, at)
+        return values
+
+    def all_of(self, mask: Array) -> Array:
+        """From a mask [row, column] of stored elements."""
+        return self.total(~mask) == 0
+
+    def readings(self, stored: Readings) -> Readings:
+        """The usable members of a group stand in for the others, by their share of the air."""
+        if self.keeps_elements:
+            return stored
+        shares = np.ones((*stored.dead.shape, 1), np.float32)
+        if stored.are_counts and stored.air is not None:
+            shares = shares * np.nan_to_num(stored.air).astype(np.float32)
+        values = stored.values.astype(np.result_type(stored.values, np.float32))
+        values[:, stored.dead] = 0
+        lost = np.isnan(values)
+        seen = self.total(shares * ~stored.dead[..., None])
+        if lost.any():
+            values[lost] = 0
+            seen = self.total(~(lost | stored.dead[..., None]) * shares, 1)
+        whole = self.total(shares) if stored.are_counts else 1
+        sums = self.total(values, 1) * (whole / np.where(seen > 0, seen, np.nan))
+        air = None if stored.air is None else self.total(stored.air)
+        return Readings(sums, stored.are_counts, air, self.all_of(stored.dead))
+
+
+def _cropped(name: str, text: str, stored: int, is_flipped: bool) -> Axis:
+    if not (found := re.fullmatch(r"(-?\d{0,9}):(-?\d{0,9})(?::([1-9]\d{0,8}))?", text)):
+        raise InputError(f"crop takes ranges such as {name}=10:200, not {text!r}")
+    start, stop, step = (int(x) if x.strip("-") else None for x in found.groups(""))
+    kept = range(stored)[start:stop:step]
+    if not kept or max(abs(start or 0), abs(stop or 0)) > stored:
+        raise InputError(f"the crop {name}={text} is not a part of the scan's {stored} {name}")
+    if kept.step > 1 and name != "views":
+        raise InputError(f"only views can be skipped: use binning for the {name}")
+    return Axis(stored, stored - kept.stop if is_flipped else kept.start, len(kept), kept.step)
+
+
+def plan_binning(
+    sizes: tuple[int, int, int], flipped: list[str], crop: str | None, binning: object
+) -> Binning:
+    """`sizes` are the stored views, rows and columns, and `crop` counts them as stored."""
+    axes = {name: Axis(size, 0, size) for name, size in zip(AXES, sizes, strict=True)}
+    if not isinstance(crop, str | None):
+        raise InputError(f'crop must be text such as "rows=10:50,columns=4:-4", not {crop!r}')
+    for part in filter(None, "".join((crop or "").lower().split()).split(",")):
+        name, _, text = part.partition("=")
+        if name not in axes:
+            raise unknown("axis to crop", name, AXES)
+        axes[name] = _cropped(name, text, axes[name].stored, name[:-1] in flipped)
+    given = re.split("[,x]", binning) if isinstance(binning, str) else np.ravel(binning).tolist()  # type: ignore[call-overload]
+    if len(given) == 1:  # a lone row stays as it is
+        given = [given[0] if axes["rows"].count > 1 else 1, *given]
+    if len(given) != 2:
+        raise InputError(f"binning must be N, or ROWS,COLUMNS, not {binning!r}")
+    for name, factor in zip(AXES[1:], given, strict=True):
+        factor = int(factor) if isinstance(factor, str) and factor.strip().isdecimal() else factor
+        most = axes[name].count
+        axes[name] = axes[name].coarser(whole_number(factor, f"the binning of {name}", 1, most))
+    return Binning(**axes)
