@@ -1,4 +1,5 @@
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -103,13 +104,23 @@ def test_a_thin_cylinder_absorbs_what_nist_tabulates():
     assert fraction == pytest.approx(0.03190 / 0.2059, rel=0.04)
 
 
+def test_the_elements_table_is_xraydbs():
+    with warnings.catch_warnings():
+        import xraydb
+    for symbol in ("H", "O", "Ca", "I", "Gd", "Au", "Cf"):
+        edge = max(xraydb.xray_edge(symbol, "K").energy / 1000, 1)
+        energies = np.r_[np.geomspace(0.5, 800, 60), edge - 1e-3, edge + 1e-3]
+        ours = 10 * sct.Material(symbol, 1, {symbol: 1}).mu(energies)
+        assert_allclose(ours, xraydb.mu_elam(symbol, 1000 * energies), rtol=1e-12)
+
+
 def test_xraydb_is_tamed():
     code = """if True:
         import warnings, spectralct as sct
         from concurrent.futures import ThreadPoolExecutor
         before = list(warnings.filters)
         with ThreadPoolExecutor(8) as pool:
-            values = list(pool.map(lambda e: float(sct.material("bone").mu(e)), range(30, 90)))
+            values = list(pool.map(lambda e: float(sct.material("(CO)", 2).mu(e)), range(30, 90)))
         print(warnings.filters == before, values == sorted(values, reverse=True))
     """
     assert run_python(code) == "True True"

@@ -16,7 +16,6 @@ NEAR_HALF_TURN = np.radians(5)
 
 def _mismatch(sinogram: Array, geometry: Geometry) -> Callable[[float], float]:
     """For any offset: how much rays differ from their opposites, as a share of their variance."""
-    from scipy.interpolate import make_interp_spline
     from scipy.ndimage import gaussian_filter1d, map_coordinates
 
     views = coverage(geometry.angles)
@@ -29,6 +28,8 @@ def _mismatch(sinogram: Array, geometry: Geometry) -> Callable[[float], float]:
         data = moving if 1e-3 * data.var() < rings < 5 * moving.var() else data
         positions, data = np.r_[positions, positions[0] + TURN], np.vstack([data, data[:1]])
     elif isinstance(geometry, ParallelBeam) and abs(np.ptp(positions) - np.pi) < NEAR_HALF_TURN:
+        from scipy.interpolate import make_interp_spline
+
         # Only the two ends face each other, once they are carried to half a turn apart.
         ends = positions[[0, -1]].mean() + np.r_[-np.pi, np.pi] / 2
         positions, data = np.r_[0, np.pi], make_interp_spline(positions, data, k=1)(ends)

@@ -1,13 +1,12 @@
-"""Elemental data, from xraydb. All use of that package is here."""
+"""Elemental data, from a table that is made from xraydb's, and chemical formulas."""
 
 import functools
 import os
 import re
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -15,25 +14,22 @@ import numpy as np
 from spectralct._checks import Array
 
 Process = Literal["total", "photo", "incoh", "coh"]
-HEAVIEST = 98  # in the attenuation tables
 
-# xraydb has one database session for all threads. A fork waits until no thread is using it.
-_lock = threading.RLock()
+_importing = threading.Lock()  # a fork waits for it
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-    )
-
-
-@contextmanager
-def _database() -> Iterator[Any]:
-    with _lock:
-        yield _import_xraydb()
+    _free = _importing.release
+    os.register_at_fork(before=_importing.acquire, after_in_parent=_free, after_in_child=_free)
 
 
 @functools.cache
-def _import_xraydb() -> Any:
-    with warnings.catch_warnings():  # importing it changes the process's warning filters
+def _table() -> dict[str, Array]:
+    with np.load(Path(__file__).parent / "data/elements.npz") as stored:
+        return dict(stored)
+
+
+@functools.cache
+def _xraydb() -> Any:
+    with _importing, warnings.catch_warnings():  # it changes the process's warning filters
         import xraydb
     return xraydb
 
@@ -58,18 +54,23 @@ class KShell:
 @functools.cache
 def elements() -> dict[str, Element]:
     """By symbol."""
-    with _database() as xraydb:
-        symbols = [xraydb.atomic_symbol(number) for number in range(1, HEAVIEST + 1)]
-        return {
-            symbol: Element(
-                symbol,
-                xraydb.atomic_name(symbol),
-                number,
-                xraydb.atomic_mass(symbol),
-                xraydb.atomic_density(symbol),
-            )
-            for number, symbol in enumerate(symbols, start=1)
-        }
+    columns = (_table()[x].tolist() for x in ("symbols", "names", "masses", "densities"))
+    return {
+        symbol: Element(symbol, name, number, mass, density)
+        for number, (symbol, name, mass, density) in enumerate(zip(*columns, strict=True), start=1)
+    }
+
+
+def _atoms(formula: str) -> dict[str, float]:
+    """Empty if this is no formula. One without brackets or repeats is spared xraydb's import."""
+    pairs = re.findall(r"([A-Z][a-z]?)(\d+(?:\.\d+)?)?", formula, re.ASCII)
+    atoms = {symbol: float(count or 1) for symbol, count in pairs}
+    if "".join(map("".join, pairs)) == formula and len(atoms.keys() & elements()) == len(pairs):
+        return atoms
+    try:
+        return dict(_xraydb().chemparse(formula)) if pairs else {}
+    except (ValueError, RecursionError):
+        return {}
 
 
 def _hydrate_parts(formula: str) -> list[str]:
@@ -85,11 +86,7 @@ def parse_formula(formula: str) -> dict[str, float] | None:
     grams: dict[str, float] = {}
     for i, part in enumerate(_hydrate_parts(formula)):
         times = re.match(r"\d+(\.\d+)?", part) if i else None
-        with _database() as xraydb:
-            try:
-                atoms = xraydb.chemparse(part[times.end() :] if times else part)
-            except (ValueError, RecursionError):
-                return None
+        atoms = _atoms(part[times.end() :] if times else part)
         if not atoms or not atoms.keys() <= elements().keys():
             return None
         for symbol, count in atoms.items():
@@ -107,23 +104,24 @@ def lightening(formula: str) -> float:
 
 def mass_attenuation(symbol: str, energies: Array, process: Process = "total") -> Array:
     """In cm²/g, at float64 energies in keV."""
-    return _mass_attenuation(symbol, energies.tobytes(), process).reshape(energies.shape)
-
-
-@functools.lru_cache(maxsize=512)
-def _mass_attenuation(symbol: str, energies: bytes, process: Process) -> Array:
+    if process == "total":
+        parts: tuple[Process, ...] = ("photo", "coh", "incoh")
+        return np.sum([mass_attenuation(symbol, energies, x) for x in parts], axis=0)
+    knots, logs, bends = _spline(symbol, process)
     # The tables are unreliable below 500 eV, where no photon leaves a tube.
-    in_ev = np.maximum(np.frombuffer(energies) * 1000, 500)
-    with _database() as xraydb:
-        result = np.array(xraydb.mu_elam(symbol, in_ev, kind=process))
-    result.flags.writeable = False
-    return result
+    at = np.log(np.maximum(energies * 1000, 500))
+    high = np.searchsorted(knots, at).clip(1, len(knots) - 1)
+    width = knots[high] - knots[high - 1]
+    shares = ((high, (at - knots[high - 1]) / width), (high - 1, (knots[high] - at) / width))
+    return np.exp(sum(x * logs[i] + (x**3 - x) * bends[i] * width**2 / 6 for i, x in shares))
 
 
 @functools.cache
+def _spline(symbol: str, process: Process) -> Array:
+    """[3, knot]: the logarithms of eV and of cm²/g, and the latter's second derivative."""
+    table = _table()[process]
+    return table[1:, table[0] == elements()[symbol].number]
+
+
 def k_shell(symbol: str) -> KShell:
-    with _database() as xraydb:
-        edge = xraydb.xray_edge(symbol, "K")
-        lines = list(xraydb.xray_lines(symbol, "K").values())
-    line = np.average([x.energy for x in lines], weights=[x.intensity for x in lines])
-    return KShell(edge.energy / 1000, 1 - 1 / edge.jump_ratio, edge.fyield, float(line) / 1000)
+    return KShell(*_table()["k_shells"][elements()[symbol].number - 1].tolist())

@@ -36,7 +36,7 @@ _COMPOUNDS = {
     "pvc": ("C2H3Cl", 1.38),
     "nylon": ("C6H11NO", 1.14),
     "graphite": ("C", 1.70),
-    "hydroxyapatite": ("Ca10(PO4)6(OH)2", 3.16),
+    "hydroxyapatite": ("Ca10P6O26H2", 3.16),
     "cdte": ("CdTe", 5.85),
     "czt": ("Cd0.9Zn0.1Te", 5.78),
     "gaas": ("GaAs", 5.32),
