@@ -48,6 +48,7 @@ function(add_kernels name vector_bytes)
 endfunction()
 
 add_library(core STATIC
+  cpp/iterative/variation.cpp
   cpp/runtime/dispatch.cpp
   cpp/runtime/parallel.cpp
   cpp/spectral/barrier.cpp
@@ -68,6 +69,9 @@ add_library(core STATIC
   cpp/tomography/probe.cpp
   cpp/tomography/siddon.cpp
   cpp/tomography/symmetry.cpp)
+# A square root that may set errno is not vectorised. Its value is the same.
+set_source_files_properties(cpp/iterative/variation.cpp PROPERTIES
+  COMPILE_OPTIONS ${gnu}-fno-math-errno)
 
 add_kernels(baseline 16)
 target_link_libraries(core PRIVATE kernels_baseline)
@@ -94,6 +98,7 @@ if(SKBUILD)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_core
     cpp/bindings/cone.cpp
+    cpp/bindings/iterative.cpp
     cpp/bindings/module.cpp
     cpp/bindings/pooled.cpp
     cpp/bindings/smoothing.cpp

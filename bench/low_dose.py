@@ -96,7 +96,9 @@ def benchmark() -> None:
             "pooled": sct.estimate(counts, model, mory.GEOMETRY),
             "ml": sct.decompose(counts, model),
         }.items():
-            means, errors = mory.score(result)
+            means, errors = mory.score(
+                sct.SpectralImages(result, mory.GEOMETRY, mory.GRID).coefficients
+            )
             print_row(
                 dose, name, *(f"{x:.2f}" for x in means), " and ".join(f"{x:.1f}" for x in errors)
             )

@@ -41,8 +41,8 @@ def counts(scanner: sct.CountingModel, seed: int = 0) -> Array:
     return np.random.default_rng(seed).poisson(scanner.expected(paths))
 
 
-def score(result: sct.Decomposition) -> tuple[Array, Array]:
+def score(coefficients: Array) -> tuple[Array, Array]:
     """For both agents in mg/mL: the mean two pixels inside its square, and the RMSE in water."""
-    images = sct.SpectralImages(result, GEOMETRY, GRID).coefficients * PURE
+    images = coefficients * PURE
     means = [images[0, 66:94, 66:94].mean(), images[1, 130:158, 162:190].mean()]
     return np.array(means), np.sqrt(((images - TRUTH)[:2, 32:224, 32:224] ** 2).mean(axis=(1, 2)))

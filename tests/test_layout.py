@@ -16,6 +16,7 @@ ORDER = [
     "corrections",
     "spectral",
     "calibration",
+    "iterative",
     "descriptions",
     "drafting",
     "export",
@@ -50,7 +51,12 @@ def test_a_folder_imports_only_from_those_above_it(folder):
 
 @pytest.mark.parametrize(
     ("folder", "allowed"),
-    [("runtime", []), ("tomography", ["runtime"]), ("spectral", ["runtime"])],
+    [
+        ("runtime", []),
+        ("tomography", ["runtime"]),
+        ("spectral", ["runtime"]),
+        ("iterative", ["runtime"]),
+    ],
 )
 def test_the_cores_folders_stand_apart(folder, allowed):
     text = "".join(x.read_text("utf-8") for x in (ROOT / "cpp" / folder).rglob("*.?pp"))

@@ -29,4 +29,5 @@ PYBIND11_MODULE(_core, module) {
   bind_spectral(module);
   bind_pooled(module);
   bind_smoothing(module);
+  bind_iterative(module);
 }

@@ -59,7 +59,45 @@ void invert_fisher(const Model& model, const double* moments, const double* vari
   }
 }
 
+// A Gaussian signal is taken for a count to which its electronic noise's variance was added.
+template <int L>
+void expand_ray(const Model& model, const double* moments, const float* counts,
+                const double* mixing, const double* precisions, float* terms) {
+  double sums[term_count(L)] = {};
+  for (int k = 0; k < model.bins; ++k, moments += 1 + L) {
+    if (!std::isfinite(counts[k])) continue;
+    const double floor = model.floor_variance.empty() ? 0 : model.floor_variance[k];
+    const double mean = std::max(moments[0] + floor, 1e-100), inverse = 1 / mean;
+    const double count = std::max(counts[k] + floor, 0.0), excess = count - mean;
+    const double ratio = excess * inverse;
+    sums[0] += precisions[k] * (count > 0 ? count * std::log(count * inverse) - excess : mean);
+    const double information = precisions[k] * inverse * (1 + std::max(ratio, 0.0) / 2);
+    double slope[L] = {};
+    for (int m = 0; m < L; ++m) {
+      for (int l = 0; l < L; ++l) slope[m] += moments[1 + l] * model.scale[l] * mixing[l * L + m];
+      sums[1 + m] += precisions[k] * ratio * slope[m];
+      for (int n = 0; n <= m; ++n) {
+        sums[1 + L + m * (m + 1) / 2 + n] += information * slope[m] * slope[n];
+      }
+    }
+  }
+  for (int i = 0; i < term_count(L); ++i) terms[i] = float(std::clamp(sums[i], -1e30, 1e30));
+}
+
 }  // namespace
+
+void expand_likelihood(const Context& context, const Model& model, Index views, const double* paths,
+                       const float* counts, const double* mixing, const double* precisions,
+                       float* terms) {
+  const int materials = model.materials;
+  const auto expand = materials == 2   ? expand_ray<2>
+                      : materials == 3 ? expand_ray<3>
+                                       : expand_ray<4>;
+  for_each_moments(context, model, views, paths, [&](Index ray, const double* moments) {
+    expand(model, moments, counts + ray * model.bins, mixing, precisions,
+           terms + ray * term_count(materials));
+  });
+}
 
 void predict(const Context& context, const Model& model, Index views, const double* paths,
              double* means) {

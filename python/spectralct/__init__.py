@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from spectralct.calibration.files import load_calibration
     from spectralct.evaluation.regions import score_region
     from spectralct.evaluation.reproduce import reproduce
+    from spectralct.iterative.images import IterativeImages
     from spectralct.physics.spectrum_files import read_spectrum
     from spectralct.pipeline.calibrate import calibrate_cupping, calibrate_slabs
     from spectralct.pipeline.opening import open_scan
@@ -43,6 +44,7 @@ _LATE = {
     "Cylinder": "simulation.shapes",
     "Ellipse": "simulation.shapes",
     "Ellipsoid": "simulation.shapes",
+    "IterativeImages": "iterative.images",
     "PixelPhantom": "simulation.phantoms",
     "ShapePhantom": "simulation.phantoms",
     "calibrate_cupping": "pipeline.calibrate",
@@ -68,6 +70,7 @@ __all__ = [
     "Grid",
     "InputError",
     "IntegratingModel",
+    "IterativeImages",
     "Material",
     "ParallelBeam",
     "PixelPhantom",

@@ -184,3 +184,15 @@ def covariance(
 def smooth(
     context: Context, layers: _Array, radius: int, spread: float, ridge: float, /
 ) -> _Array: ...
+def variation(
+    context: Context, images: _Array, certainty: _Array, rounding: float, between_slices: float, /
+) -> tuple[float, _Array]: ...
+def likelihood_terms(
+    context: Context,
+    model: Model,
+    paths: _Array,
+    counts: _Array,
+    mixing: _Array,
+    precisions: _Array,
+    /,
+) -> _Array: ...

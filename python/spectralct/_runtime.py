@@ -49,10 +49,14 @@ def instruction_set() -> str:
     return _trusted(chosen)
 
 
-def context(threads: int | None) -> _core.Context:
+def thread_count(threads: int | None) -> int:
     if threads is None:
         threads = min(_core.default_threads(), MOST_THREADS)
-    return _core.Context(instruction_set(), whole_number(threads, "threads", 1, MOST_THREADS))
+    return whole_number(threads, "threads", 1, MOST_THREADS)
+
+
+def context(threads: int | None) -> _core.Context:
+    return _core.Context(instruction_set(), thread_count(threads))
 
 
 def info() -> dict[str, str]:

@@ -138,7 +138,8 @@ def test_czt_against_xcists_response(data, simulate):
 @pytest.mark.parametrize(("dose", "bias", "rmse"), [(1, 0.5, 3.5), (0.1, 1.5, 11)])
 def test_morys_benchmark(data, dose, bias, rmse):
     model = mory.model(data / "mory", dose)
-    means, errors = mory.score(sct.estimate(mory.counts(model), model, mory.GEOMETRY))
+    result = sct.estimate(mory.counts(model), model, mory.GEOMETRY)
+    means, errors = mory.score(sct.SpectralImages(result, mory.GEOMETRY, mory.GRID).coefficients)
     assert_allclose(means, 10, atol=bias)
     assert errors.max() <= rmse
 

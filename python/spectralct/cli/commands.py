@@ -53,10 +53,13 @@ def reproduce(
     out: Folder,
     noise_free: Annotated[bool, Option("--noise-free", help="Use the expected signals.")] = False,
     seed: Annotated[int, Option(metavar="N", help="Of the noise.")] = 0,
+    iterative: Annotated[bool, Option("--iterative", help="Add iterative images.")] = False,
     threads: Threads = None,
 ) -> None:
     """Run the paper's study, and write results.csv and report.html."""
-    sct.reproduce(out, noise_free=noise_free, seed=seed, threads=threads, progress=True)
+    sct.reproduce(
+        out, noise_free=noise_free, seed=seed, iterative=iterative, threads=threads, progress=True
+    )
     _wrote(out / "results.csv", out / "report.html")
 
 

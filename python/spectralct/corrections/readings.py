@@ -7,6 +7,7 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError
 from spectralct.corrections.gaps import fill_gaps
+from spectralct.tomography.geometry import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +20,16 @@ class Readings:
 
 @dataclass(frozen=True, eq=False)
 class LineIntegrals:
-    """Of all bins together. Each array is [view, row, column]."""
+    """Of all bins together. The first three are [view, row, column]."""
 
     values: Array
     filled: Array  # where they are interpolated
     starved: Array  # where half a count stands in for none
+    air: Array  # [row, column]: the counts there, or one where they are not known
+
+    def of(self, window: Window) -> "LineIntegrals":
+        at = window.views, window.rows
+        return LineIntegrals(self.values[at], self.filled[at], self.starved[at], self.air[at[1]])
 
 
 def line_integrals(readings: Readings) -> LineIntegrals:
@@ -40,7 +46,8 @@ def line_integrals(readings: Readings) -> LineIntegrals:
     values = fill_gaps(attenuation, gaps)
     if (largest := max(values.max(), -values.min())) > 1e6:
         raise InputError(f"the line integrals reach {largest:.3g}: check dtype and byte order")
-    return LineIntegrals(values, gaps, starved)
+    air = readings.air.sum(axis=-1) if readings.are_counts and readings.air is not None else 1.0
+    return LineIntegrals(values, gaps, starved, np.broadcast_to(air, readings.dead.shape))
 
 
 def counts_for(air: Array, readings: Readings) -> Array:

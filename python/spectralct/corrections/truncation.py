@@ -5,6 +5,7 @@ off the measured line does. So the projections keep their size, and every geomet
 """
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -91,3 +92,25 @@ def extrapolated(lines: Array, scale: Array, geometry: Geometry, half_fan: bool)
         tails.append(tails[0][:, opposite_views(geometry.angles)])
     shift = (tails[0] @ curves + tails[1] @ curves[:, ::-1])[..., :columns]
     return lines - (shift[..., ::-1] if half_fan and geometry.offset > 0 else shift)
+
+
+def widened(
+    depths: Array, geometry: Geometry, half_fan: bool, count: int
+) -> tuple[Array, Geometry]:
+    """Line integrals [view, row, column] with tails of so many columns, and their geometry."""
+    nodes, parts, ends = np.arange(1, count + 1), [depths], _edges(np.r_[0, 1], geometry, half_fan)
+    for (is_last, _), lines in zip(ends, _edges(depths, geometry, half_fan), strict=True):
+        tails = np.stack([_tails(x[None], np.ones(1), nodes)[0] for x in lines.swapaxes(0, 1)], 1)
+        parts = [*parts, tails] if is_last else [tails[..., ::-1], *parts]
+    offset = geometry.offset + half_fan * np.sign(geometry.offset) * count / 2
+    wide = np.concatenate(parts, axis=-1, dtype=np.float32)
+    return wide, replace(geometry, columns=wide.shape[-1], offset=offset)
+
+
+def with_tails(paths: Array, cut: Array, scale: Array, geometry: Geometry, half_fan: bool) -> Array:
+    """Paths [channel, view, row, column], `extrapolated` in the rows under the mask `cut`."""
+    if cut.any() and geometry.columns >= 8:
+        paths = paths.copy(order="K")
+        for row in np.flatnonzero(cut):
+            paths[:, :, row] = extrapolated(paths[:, :, row], scale, geometry, half_fan)
+    return paths

@@ -21,6 +21,7 @@ from spectralct.simulation import presets
 from spectralct.spectral.maps import equivalent_energy
 
 FURTHER_SYSTEMS = ("conventional-per-column", "ideal-low-noise", "silicon-low-noise")
+ITERATIVE_SYSTEMS = ("ideal-iterative", "silicon-iterative")
 
 
 def _assumptions(study: Study) -> dict[str, str]:
@@ -94,22 +95,26 @@ def _add_further_systems(page: Page, study: Study) -> None:
         "column is the fair baseline. The low-noise images come from the same counts as the "
         "plain ones."
     )
+    _add_systems(page, study, FURTHER_SYSTEMS)
+    if ITERATIVE_SYSTEMS[0] in study.scores:
+        page.text("The iterative images come from the same counts again, at the default strength.")
+        _add_systems(page, study, ITERATIVE_SYSTEMS)
+
+
+def _add_systems(page: Page, study: Study, systems: tuple[str, ...]) -> None:
     page.table(
-        [
-            "Material",
-            *(f"{system} {figure}" for system in FURTHER_SYSTEMS for figure in ("bias", "SD")),
-        ],
+        ["Material", *(f"{system} {figure}" for system in systems for figure in ("bias", "SD"))],
         [
             [figures.label(x)]
             + [
                 f"{value:z.1f}"
-                for score in (study.scores[system][x] for system in FURTHER_SYSTEMS)
+                for score in (study.scores[system][x] for system in systems)
                 for value in (score.bias, score.sd)
             ]
             for x in TABLES
         ],
     )
-    page.figure(figures.reconstructions(study, FURTHER_SYSTEMS), "The further reconstructions.")
+    page.figure(figures.reconstructions(study, systems), "Their images, in two windows.")
 
 
 def _add_monoenergetic(page: Page, study: Study) -> None:
@@ -169,17 +174,18 @@ def reproduce(
     *,
     noise_free: bool = False,
     seed: int = 0,
+    iterative: bool = False,
     threads: int | None = None,
     progress: bool = False,
 ) -> dict[str, dict[str, Score]]:
     """Write results.csv and report.html in `out`, and give the scores by system and material."""
     rng = np.random.default_rng(whole_number(seed, "seed", 0, 2**53))
     with staged(out) as staging, progress_bar(settings.STEPS, progress) as begin:
-        study = Study(None if noise_free else rng, threads, begin)
+        study = Study(None if noise_free else rng, threads, begin, iterative)
         begin("report")
         rows = [
             (system, name, *(round(x, 3) + 0.0 for x in vars(study.scores[system][name]).values()))
-            for system in (*SYSTEMS, *FURTHER_SYSTEMS)
+            for system in SYSTEMS + FURTHER_SYSTEMS + ITERATIVE_SYSTEMS * iterative
             for name in TABLES
         ]
         table = csv_text(["system", "material", "ideal_hu", "bias", "sd", "rmse"], rows)

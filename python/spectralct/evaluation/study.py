@@ -9,6 +9,7 @@ from numpy.polynomial import polynomial
 from spectralct._checks import Array
 from spectralct.calibration.cupping import fit_cupping, power_images
 from spectralct.evaluation.regions import Score, score_region
+from spectralct.iterative.images import IterativeImages
 from spectralct.physics.bowtie import equalising_bowtie, matching_thickness
 from spectralct.physics.dose import absorbed_fraction, dose_per_view
 from spectralct.physics.hounsfield import ideal_hu
@@ -71,9 +72,13 @@ class Study:
     """Runs when built. Without `rng` there is no noise."""
 
     def __init__(
-        self, rng: np.random.Generator | None, threads: int | None, begin: Callable[[str], None]
+        self,
+        rng: np.random.Generator | None,
+        threads: int | None,
+        begin: Callable[[str], None],
+        iterative: bool = False,
     ) -> None:
-        self._rng, self._threads = rng, threads
+        self._rng, self._threads, self._iterative = rng, threads, iterative
         begin("spectrum, bowtie and dose")
         self.scanner = scanner = Scanner()
         self.phantom, water = validation_phantom(), water_phantom()
@@ -140,17 +145,19 @@ class Study:
         spectrum = self.scanner.spectrum
         weights = self.scanner.beam[:, None] * self.scanner.counters[name].response
 
-        def images(expected: Array, slices: int, *low_noise: bool) -> list[SpectralImages]:
+        def scan(expected: Array, slices: int) -> tuple[Array, CountingModel]:
             counts = expected if self._rng is None else self._rng.poisson(expected)
-            model = CountingModel(spectrum.energies, slices * weights)
+            return counts, CountingModel(spectrum.energies, slices * weights)
+
+        def images(counts: Array, model: CountingModel, *low_noise: bool) -> list[SpectralImages]:
             result = decompose(counts, model, threads=self._threads)
             return [
                 SpectralImages(result, GEOMETRY, GRID, low_noise=x, threads=self._threads)
                 for x in low_noise
             ]
 
-        plain, quiet = images(means, SLICES, False, True)
-        known = images(calibration_means, CALIBRATION_SLICES, False)[0].coefficients
+        plain, quiet = images(*(scanned := scan(means, SLICES)), False, True)
+        known = images(*scan(calibration_means, CALIBRATION_SLICES), False)[0].coefficients
         water, air = (
             known[:, self._calibration_regions[x]].mean(axis=1, dtype=float)
             for x in ("water", "air")
@@ -158,3 +165,6 @@ class Study:
         self.images[name] = plain.synthetic_hu(spectrum, water=water, air=air)
         self.images[f"{name}-low-noise"] = quiet.synthetic_hu(spectrum, water=water, air=air)
         self.coefficients[name] = plain.coefficients
+        if self._iterative:
+            solved = IterativeImages(*scanned, GEOMETRY, GRID, threads=self._threads)
+            self.images[f"{name}-iterative"] = solved.synthetic_hu(spectrum, water=water, air=air)

@@ -38,10 +38,10 @@ def _check_sense(sinogram: Array, key: str) -> bool:
     return False
 
 
-def _check_views(geometry: Geometry) -> None:
+def _check_views(geometry: Geometry, iterates: bool) -> None:
     views = coverage(geometry.angles)
     step = views.arc / len(np.unique(views.positions))
-    if step > WIDEST_STEP and step * geometry.columns / 2 > LONGEST_STRIDE:
+    if step > WIDEST_STEP * (2 if iterates else 1) and step * geometry.columns / 2 > LONGEST_STRIDE:
         warn(f"the views are {np.degrees(step):.3g}° apart: so few leave streaks and wrong values")
 
 
@@ -111,13 +111,13 @@ def _check_cumulative(scan: OpenScan, window: Window, readings: Readings) -> Non
         )
 
 
-def diagnose(scan: OpenScan) -> None:
+def diagnose(scan: OpenScan, iterates: bool) -> None:
     geometry, source = scan.geometry, scan.source
     window = Window(slice(0, geometry.views), scan.middle)
     if isinstance(geometry, ConeBeam):
         window = Window(views := middle_turn(geometry), scan.middle)
         geometry = geometry.of_views(views)
-    _check_views(geometry)
+    _check_views(geometry, iterates)
     readings = scan.read(window)
     sinogram = line_integrals(readings).values[:, 0]
     if source.data.kind == "counts":

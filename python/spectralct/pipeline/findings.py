@@ -9,6 +9,8 @@ from spectralct._errors import InputError, listing, warn
 from spectralct.corrections.dead import SAMPLED_VIEWS, sampled
 from spectralct.corrections.lengths import impossible_density
 from spectralct.corrections.truncation import is_truncated
+from spectralct.iterative.one_step import warn_if_unfinished
+from spectralct.iterative.solver import Convergence
 from spectralct.pipeline.job import Job
 from spectralct.pipeline.opening import OpenScan
 from spectralct.spectral.decomposition import Decomposition, Status
@@ -59,6 +61,8 @@ class Summary:
         self._edge_and_peak, self._invalid, self._beyond = np.zeros(2), 0, 0
         self._shadow: Array | None = None
         self.blank: list[float] = []  # for each slice, the share of the field that lacks data
+        self.runs: list[Convergence] = []  # of the iterative method
+        self._fate = "left out" if job.iterates else "filled from their neighbours"
 
     def add(self, found: Findings) -> None:
         views, rows = found.window.views, found.window.rows
@@ -109,18 +113,18 @@ class Summary:
     def _warn_of_dead_elements(self) -> None:
         rows = np.all(self.dead, axis=1, keepdims=True)
         if stored_rows := sorted({row for row, _ in self._stored(rows)}):
-            fate = "filled from their neighbours" if self._job.grid.slices else "left blank"
+            fate = self._fate if self._job.grid.slices else "left blank"
             warn(f"dead detector rows were {fate}: {listing(stored_rows)}")
         columns = np.any(self.dead & ~rows, axis=0)
         if self._job.grid.slices:  # a panel's column is dead only if all of it is
             columns = np.all(self.dead[self._read], axis=0)
             if elements := self._stored(self.dead & ~columns & ~rows):
                 warn(
-                    f"{len(elements)} dead elements were filled from their neighbours, at (row, "
+                    f"{len(elements)} dead elements were {self._fate}, at (row, "
                     f"column) {listing(elements, 8)}"
                 )
         if stored := sorted({column for _, column in self._stored(columns)}):
-            warn(f"dead columns were filled from their neighbours: {listing(stored)}")
+            warn(f"dead columns were {self._fate}: {listing(stored)}")
 
     def _warn_of_lengths(self) -> None:
         basis = self._job.basis
@@ -152,7 +156,7 @@ class Summary:
         beyond = self._beyond / self.rays.sum()
         if is_truncated(*self._edge_and_peak):
             outcome = "so expect a bright rim and biased values"
-            if self._job.options.extrapolate:
+            if self._job.options.extrapolate or self._job.iterates:
                 outcome = "and were extrapolated, but values may be biased, most of all at the rim"
             warn(
                 "the object is wider than the field of view: it reaches the detector's edge. "
@@ -165,7 +169,9 @@ class Summary:
                 "air scan, basis, order of the bins, and whether the counts are cumulative"
             )
         starved, failed = shares[Status.STARVED], shares[Status.NOT_CONVERGED]
-        if self._job.basis and self._job.options.estimator == "pooled":
+        if self._job.iterates:
+            warn_if_unfinished(self.runs)
+        elif self._job.basis and self._job.options.estimator == "pooled":
             warn_if_inseparable(starved, failed, len(self._job.basis))
         else:
             self._warn_of_lone_rays(starved, failed)
@@ -178,4 +184,4 @@ class Summary:
         self._warn_of_gaps()
         if self._invalid:
             flaws = " or ".join(sorted(self._scan.source.data.flaws)) or "not finite"
-            warn(f"{self._invalid} rays are {flaws}, and were filled from their neighbours")
+            warn(f"{self._invalid} rays are {flaws}, and were {self._fate}")

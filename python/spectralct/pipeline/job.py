@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spectralct._checks import Array
+from spectralct._checks import Array, positive
 from spectralct._errors import InputError, unknown, warn
 from spectralct.calibration.cupping import CuppingCalibration
 from spectralct.physics.spectrum_files import read_spectrum, resolve_reference
@@ -23,6 +23,7 @@ from spectralct.tomography.grid import Grid
 from spectralct.tomography.pieces import Method, Piece
 
 ESTIMATORS = ("pooled", "ml")
+METHODS = ("fbp", "iterative")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,10 @@ class Job:
         return np.dtype(np.float64 if self.cupping else np.float32)
 
     @property
+    def iterates(self) -> bool:
+        return self.options.method == "iterative"
+
+    @property
     def channels(self) -> int:
         return len(self.scale) + len(self.weightings)
 
@@ -61,16 +66,28 @@ class Job:
         return for_maps + (noise_weightings(self.scale) if self.options.low_noise else [])
 
 
+def _checked(options: Options) -> Options:
+    """With the names spelt as they are compared."""
+    estimator, method = (str(x).lower() for x in (options.estimator, options.method))
+    if estimator not in ESTIMATORS:
+        raise unknown("estimator", options.estimator, ESTIMATORS)
+    if method not in METHODS:
+        raise unknown("method", options.method, METHODS)
+    if positive(options.strength, "strength") != 1 and method == "fbp":
+        raise InputError("strength is for the iterative method: add --method iterative")
+    of_fbp = [x for x in ("low_noise", "noise_maps") if getattr(options, x)]
+    if method == "iterative" and (of_fbp := of_fbp + ["the ml estimator"] * (estimator == "ml")):
+        raise InputError(f"{of_fbp[0]} is for FBP, and not for the iterative method")
+    return replace(options, filter=filter_name(options.filter), estimator=estimator, method=method)
+
+
 def plan_job(scan: OpenScan, options: Options) -> Job:
     geometry, model = scan.geometry, scan.model
     method = method_for(geometry)
     grid = plan_grid(scan, method, options)
-    if (estimator := str(options.estimator).lower()) not in ESTIMATORS:
-        raise unknown("estimator", options.estimator, ESTIMATORS)
+    options = _checked(options)
     job = Job(
-        options=replace(
-            options, filter=filter_name(options.filter), estimator=estimator, calibration=None
-        ),
+        options=replace(options, calibration=None),
         geometry=geometry,
         method=method,
         grid=grid,

@@ -63,6 +63,8 @@ class Options:
     estimator: str = option(
         "pooled", "pooled, which is nearly unbiased, or ml, each ray's maximum likelihood.", "NAME"
     )
+    method: str = option("fbp", "fbp, or iterative: in one step from the counts.", "NAME")
+    strength: float = option(1.0, "Of the iterative method's prior.", "X", float)
     low_noise: bool = option(False, "Smooth the spectral noise.")
     noise_maps: bool = option(False, "Predict each linear map's noise.")
     constrained: bool = option(

@@ -70,7 +70,7 @@ def convert(volumes: list[Volume], formats: set[str], opened: OpenScan, job: Job
         scan = Acquisition(
             title=opened.source.title,
             geometry=job.geometry,
-            filter=job.options.filter,
+            filter="iterative" if job.iterates else job.options.filter,
             materials=model.basis.named("DICOM") if model else (),
             has_contrast=any(map(is_agent, opened.models.basis)),
             integrating=bool(opened.models.beam and opened.models.beam.integrating),

@@ -4,7 +4,8 @@ A scan passes each stage once: read, correct and estimate over blocks of rays; t
 and write over blocks of slices.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,27 +14,26 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import collecting_warnings
-from spectralct._progress import progress_bar
+from spectralct._memory import gigabytes
+from spectralct._progress import Begin, progress_bar, say
 from spectralct._runtime import context
 from spectralct.descriptions.scan import read_scan
 from spectralct.export.volumes import Volume
 from spectralct.formats.atomic import staged
-from spectralct.pipeline import outputs, stages
+from spectralct.pipeline import iterating, outputs, stages
 from spectralct.pipeline.between import ProjectionStore, needed
 from spectralct.pipeline.cluster import Runner, runner
 from spectralct.pipeline.diagnoses import diagnose
 from spectralct.pipeline.findings import Summary
 from spectralct.pipeline.job import Job, plan_job
-from spectralct.pipeline.opening import OpenScan, open_with
+from spectralct.pipeline.opening import Corrected, OpenScan, open_with
 from spectralct.pipeline.options import Options, PathLike, as_keywords, names
 from spectralct.pipeline.records import reconstruction_record
 from spectralct.reports.reconstruction import write_report
 from spectralct.spectral.pooling import reaches
-from spectralct.tomography.geometry import ConeBeam, Window
+from spectralct.tomography.geometry import ConeBeam, Window, evenly
 from spectralct.tomography.grid import Grid
-from spectralct.tomography.pieces import Piece
-
-Begin = Callable[[str], None]
+from spectralct.tomography.pieces import SLAB_BYTES
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,16 @@ class Reconstruction:
     """The same for its roll."""
 
 
+def _corrected(scan: OpenScan, job: Job, windows: list[Window]) -> Iterator[Corrected]:
+    views, rows, _ = reaches(job.geometry)[-1].tolist()
+    is_pooled = job.options.estimator == "pooled" and job.basis
+    return (scan.corrected(x, (views, rows) if is_pooled else (0, min(rows, 1))) for x in windows)
+
+
 def _estimated(
     scan: OpenScan, job: Job, windows: list[Window], run: Runner, summary: Summary, begin: Begin
 ) -> Iterator[stages.Projections]:
-    views, rows, _ = reaches(job.geometry)[-1].tolist()
-    margins = (
-        (views, rows) if job.options.estimator == "pooled" and job.basis else (0, min(rows, 1))
-    )
-    results = run(partial(stages.estimate, job=job), (scan.corrected(x, margins) for x in windows))
+    results = run(partial(stages.estimate, job=job), _corrected(scan, job, windows))
     for index in range(len(windows)):
         begin(f"rays, block {index + 1} of {len(windows)}")
         projections, findings = next(results)
@@ -64,29 +66,49 @@ def _estimated(
         yield projections
 
 
-def _images(
-    store: ProjectionStore, job: Job, slabs: list[list[Piece]], run: Runner, begin: Begin
-) -> Iterator[Array]:
-    tasks = store.serve([piece for slab in slabs for piece in slab])
-    parts = run(partial(stages.backproject, job=job), tasks)
-    for pieces in slabs:
-        images = np.require(next(parts), requirements="W")  # a worker's result may be read-only
-        for _ in pieces[1:]:
-            images += next(parts)
-        begin(f"slices to {pieces[0].slices.stop} of {slabs[-1][0].slices.stop}")
-        yield images
+def _backprojected(scan: OpenScan, job: Job, run: Runner, summary: Summary) -> Generator[Array]:
+    slabs = job.slabs()
+    pieces = [piece for slab in slabs for piece in slab]
+    wanted = [needed(piece, job) for piece in pieces]
+    per_ray = len(job.scale) ** 2 * (2 if job.weightings else 1)
+    windows = [x for x in scan.windows(per_ray) if any(map(x.meets, wanted))]
+    with progress_bar(len(windows) + len(slabs), job.options.progress) as begin:
+        store = ProjectionStore(_estimated(scan, job, windows, run, summary, begin), job)
+        parts = run(partial(stages.backproject, job=job), store.serve(pieces))
+        for slab in slabs:
+            images = np.require(next(parts), requirements="W")  # a worker's may be read-only
+            for _ in slab[1:]:
+                images += next(parts)
+            begin(f"slices to {slab[0].slices.stop} of {slabs[-1][0].slices.stop}")
+            yield images
+
+
+def _iterated(scan: OpenScan, job: Job, run: Runner, summary: Summary) -> Generator[Array]:
+    parts, windows, grid = iterating.parts(job), scan.windows(len(job.scale) ** 2), job.grid
+    is_here = not job.options.scheduler  # a worker's blocks must be read before they are sent
+
+    def task(part: Window) -> tuple[Window, Iterable[Corrected]]:
+        blocks = _corrected(scan, job, [x.shared(part) for x in windows if x.meets(part)])
+        return part, blocks if is_here else tuple(blocks)
+
+    with progress_bar(len(parts), job.options.progress) as begin:
+        show = partial(begin, is_step=False) if is_here else None
+        results = run(partial(iterating.iterate, job=job, show=show), map(task, parts))
+        for index in range(len(parts)):
+            begin(f"slice {index + 1} of {len(parts)}" if len(parts) > 1 else "a first image")
+            voxels, convergence, findings = next(results)
+            summary.runs.append(convergence)
+            for found in findings:
+                summary.add(found)
+            for slices in evenly(grid.slices or 1, SLAB_BYTES // (4 * job.channels * grid.size**2)):
+                yield voxels.on(grid.of_slices(slices), job.method.radius)
 
 
 def _stream(scan: OpenScan, job: Job, volumes: list[Volume], summary: Summary) -> None:
     """The stages pull their blocks through, so that few are held at once."""
-    slabs = job.slabs()
-    wanted = [needed(piece, job) for slab in slabs for piece in slab]
-    per_ray = len(job.scale) ** 2 * (2 if job.weightings else 1)
-    windows = [x for x in scan.windows(per_ray) if any(map(x.meets, wanted))]
-    steps = len(windows) + len(slabs)
-    with progress_bar(steps, job.options.progress) as begin, runner(job.options.scheduler) as run:
-        store = ProjectionStore(_estimated(scan, job, windows, run, summary, begin), job)
-        for slab in run(partial(stages.make_maps, job=job), _images(store, job, slabs, run, begin)):
+    make = _iterated if job.iterates else _backprojected
+    with runner(job.options.scheduler) as run, closing(make(scan, job, run, summary)) as images:
+        for slab in run(partial(stages.make_maps, job=job), images):
             summary.blank += slab.blank.tolist()
             for volume in volumes:
                 volume.append(slab.maps[volume.map.name])
@@ -105,7 +127,10 @@ def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstructi
     with collecting_warnings() as warnings:
         opened = open_with(read_scan(scan), options)
         job = plan_job(opened, options)
-        diagnose(opened)
+        if job.iterates:
+            memory = gigabytes(iterating.planned_memory(opened, job))
+            say(f"iterative reconstruction needs up to {memory} of memory", options.progress)
+        diagnose(opened, job.iterates)
         summary = Summary(opened, job)
         with staged(out) as staging:
             volumes = outputs.start_volumes(staging, opened, job)

@@ -50,7 +50,7 @@ def _scan_facts(scan: OpenScan, job: Job, blank: Array) -> dict[str, object]:
     facts: dict[str, object] = {
         "beam": stated.beam,
         "views, rows, columns, bins": f"{data.views}, {data.rows}, {data.columns}, {data.bins}",
-        **job.method.facts(),
+        **job.method.facts() | ({"method": "iterative"} if job.iterates else {}),
         "offset": f"{scan.offset:g} columns" + " (estimated)" * (stated.offset == "auto"),
         "field of view": f"{2 * job.method.radius:.1f} mm",
     }
@@ -115,6 +115,7 @@ def reconstruction_record(
         status=summary.shown_status,
         misfit=summary.misfit[job.shown_row],
         misfits=summary.misfits,
+        runs=summary.runs,
         facts=_scan_facts(scan, job, np.array(summary.blank)),
         settings=_settings(scan, options, job),
         description=read_text(scan.source.path),

@@ -8,7 +8,7 @@ from spectralct._checks import Array
 from spectralct.corrections.dead import sampled
 from spectralct.corrections.gaps import fill_gaps
 from spectralct.corrections.readings import LineIntegrals
-from spectralct.corrections.truncation import edge_and_peak, extrapolated, is_truncated
+from spectralct.corrections.truncation import edge_and_peak, is_truncated, with_tails
 from spectralct.pipeline.findings import Findings, count_rays, measure_fit
 from spectralct.pipeline.job import Job
 from spectralct.pipeline.opening import Corrected
@@ -33,7 +33,7 @@ class Projections:
 
 def estimate(block: Corrected, job: Job) -> tuple[Projections, Findings]:
     if isinstance(block.values, LineIntegrals):
-        return _single_channel(block, block.values, job)
+        return _single_channel(block, block.values.of(block.inner), job)
     assert block.model is not None
     return _spectral(block, block.values, block.model, job)
 
@@ -41,9 +41,8 @@ def estimate(block: Corrected, job: Job) -> tuple[Projections, Findings]:
 def _single_channel(
     block: Corrected, rays: LineIntegrals, job: Job
 ) -> tuple[Projections, Findings]:
-    inner = (block.inner.views, block.inner.rows)
-    values, status = rays.values[inner], rays.starved[inner] * np.uint8(Status.STARVED)
-    status[rays.filled[inner]] = Status.INVALID
+    values, status = rays.values, rays.starved * np.uint8(Status.STARVED)
+    status[rays.filled] = Status.INVALID
     beyond = np.count_nonzero(values > 1.05 * job.cupping.largest) if job.cupping else 0
     findings = replace(_findings(block, status, values[None], job), beyond_calibration=int(beyond))
     return Projections(block.window, values[None].astype(job.precision), findings.dead), findings
@@ -90,24 +89,20 @@ def _findings(block: Corrected, status: Array, paths: Array, job: Job) -> Findin
     )
 
 
-def completed(paths: Array, views: slice, job: Job) -> Array:
+def _completed(paths: Array, views: slice, job: Job) -> Array:
     """Paths [channel, view, row, column] of those views, with their cupping and tails seen to."""
     geometry, half_fan = job.geometry.of_views(views), job.method.is_half_fan
     cut = is_truncated(*edge_and_peak(paths, job.scale, geometry, half_fan))
     if job.cupping:  # only now, since stripes are offsets of the line integrals as measured
         paths = job.cupping.correct(paths)
-    if job.options.extrapolate and cut.any() and geometry.columns >= 8:
-        paths = paths.copy(order="K")
-        for row in np.flatnonzero(cut):
-            paths[:, :, row] = extrapolated(paths[:, :, row], job.scale, geometry, half_fan)
-    return paths
+    return with_tails(paths, cut & job.options.extrapolate, job.scale, geometry, half_fan)
 
 
 def backproject(task: tuple[Piece, Projections], job: Job) -> Array:
     """The piece's part of the images [channel, slice, row, column] of the projections' channels."""
     (piece, projections), count, options = task, len(job.scale), job.options
     paths, variances = projections.values[:count], projections.values[count:]
-    paths = completed(paths, piece.window.views, job)
+    paths = _completed(paths, piece.window.views, job)
     where = (job.grid, piece, options.filter, options.threads)
     blank = job.basis is not None and not options.low_noise
     images = job.method.backproject(paths, *where, blank=blank)

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._checks import Array
+from spectralct.iterative.solver import Convergence
 from spectralct.reports import pictures
 from spectralct.reports.page import write_page
+from spectralct.reports.plots import plot
 
 _COLOURS = ["#e8e8e8", "#7fb2dd", "#e69f00", "#d55e00", "#000000", "#cc79a7"]
-_PLOT = (360, 280)  # as the template draws its axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +34,17 @@ class ReconstructionRecord:
     status: Array  # [view, column], of the middle detector row
     misfit: Array  # [column]: its chi squared for each degree of freedom, or NaN
     misfits: list[float]  # the mean of that in each row
+    runs: list[Convergence]  # of the iterative method
     facts: dict[str, object]
     settings: dict[str, object]
     description: str
 
 
-def _curve(values: Array) -> dict[str, object] | None:
-    columns = np.flatnonzero(np.isfinite(values))
-    if not columns.size:
-        return None
-    top = float(f"{max(1.1 * values[columns].max(), 2):.2g}")
-    x, y = _PLOT[0] * (columns + 0.5) / len(values), _PLOT[1] * (1 - values[columns] / top)
-    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x, y, strict=True))
-    return {"points": points, "top": f"{top:g}", "one": round(_PLOT[1] * (1 - 1 / top), 1)}
+def _outcome(runs: list[Convergence]) -> str:
+    counts, short = sorted({len(x.falls) for x in runs}), sum(not x.converged for x in runs)
+    if short:
+        return f"It fell short of convergence in {short} of {len(runs)} parts."
+    return f"It converged in {' to '.join(map(str, counts[:1] + counts[1:][-1:]))} iterations."
 
 
 def write_report(path: Path, record: ReconstructionRecord) -> None:
@@ -65,5 +64,16 @@ def write_report(path: Path, record: ReconstructionRecord) -> None:
         rays=[(name, count, f"{count / total:.2%}") for name, count in record.rays.items()],
         status=pictures.coloured(record.status, _COLOURS),
         key=[(x, _COLOURS[i]) for i, x in enumerate(record.rays) if (record.status == i).any()],
-        curve=_curve(record.misfit),
+        fit=plot(
+            [(np.arange(len(record.misfit)), record.misfit)],
+            ("column", "χ²"),
+            "χ² for each degree of freedom, in each column of that row.",
+        ),
+        convergence=plot(
+            [(np.arange(len(x.falls)) + 1, np.array(x.falls)) for x in record.runs],
+            ("iteration", "fall of the cost"),
+            "The iterations stop once the last two fall by less than the dashed line, on average.",
+            logarithmic=True,
+        ),
+        outcome=_outcome(record.runs),
     )

@@ -1,5 +1,6 @@
 """From a decomposed scan to basis images, maps and their noise."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from spectralct.corrections.gaps import fill_gaps
 from spectralct.physics.hounsfield import reference_or_default
 from spectralct.physics.spectra import Spectrum
 from spectralct.spectral import maps
-from spectralct.spectral.basis import BasisLike
+from spectralct.spectral.basis import Basis, BasisLike
 from spectralct.spectral.decomposition import Decomposition
 from spectralct.spectral.low_noise import noise_weightings, reduce_noise
 from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
@@ -22,7 +23,48 @@ from spectralct.tomography.grid import Grid
 from spectralct.tomography.native import require_fit
 
 
-class SpectralImages:
+class BasisImages(ABC):
+    """The maps of some basis images. `shown` names the materials of the concentration maps."""
+
+    def __init__(self, basis: Basis, grid: Grid, shown: BasisLike | None) -> None:
+        self._basis, self._grid, self._shown = basis, grid, shown
+
+    @property
+    @abstractmethod
+    def _images(self) -> Array:
+        """[material, ..., row, column]"""
+
+    @property
+    def coefficients(self) -> Array:
+        """The basis images [..., material, row, column]: 1 in the pure material.
+
+        A cone beam's are [..., material, slice, row, column].
+        """
+        return np.moveaxis(self._images, 0, -1 - len(self._grid.shape))
+
+    def map(self, name: str, reference: Spectrum | None = None) -> Array:
+        """ "shu", "shu:80", "vmi:70", "vnc", "electron_density", "zeff", or a basis material."""
+        return self._define(name, reference).evaluate(self._images)
+
+    def synthetic_hu(
+        self,
+        reference: Spectrum | None = None,
+        *,
+        water: ArrayLike | None = None,
+        air: ArrayLike | None = None,
+    ) -> Array:
+        """`water` and `air` are the mean `coefficients` in a calibration scan; else from theory."""
+        measured = [x if x is None else frozen_floats(x, "water and air") for x in (water, air)]
+        if any(x is not None and x.shape != (len(self._basis),) for x in measured):
+            raise InputError(f"water and air must each be {len(self._basis)} basis coefficients")
+        spectrum = reference_or_default(reference)
+        return maps.synthetic_hu(self._basis, spectrum, *measured).evaluate(self._images)
+
+    def _define(self, name: str, reference: Spectrum | None) -> maps.Map:
+        return maps.MapMaker(self._basis, reference, self._shown).define(name)
+
+
+class SpectralImages(BasisImages):
     """The images [..., row, column] of a decomposed scan [..., view, column].
 
     A cone beam's [..., view, row, column] gives volumes. Rays without a usable solution are
@@ -50,52 +92,16 @@ class SpectralImages:
                 f"the decomposition has rays of shape {decomposition.status.shape}, but the "
                 f"geometry needs [..., {geometry.axes}] = (..., {', '.join(map(str, shape))})"
             )
-        self._result, self._geometry, self._grid = decomposition, geometry, grid
+        super().__init__(decomposition.model.basis, grid, basis)
+        self._result, self._geometry, self._low_noise = decomposition, geometry, low_noise
         self._filter, self._threads = filter_name(filter), threads
-        self._low_noise, self._shown = low_noise, basis
-        self._basis = decomposition.model.basis
-
-    @property
-    def coefficients(self) -> Array:
-        """The basis images [..., material, row, column]: 1 in the pure material.
-
-        A cone beam's are [..., material, slice, row, column].
-        """
-        return np.moveaxis(self._images, 0, -1 - len(self._grid.shape))
-
-    def map(self, name: str, reference: Spectrum | None = None) -> Array:
-        """ "shu", "shu:80", "vmi:70", "vnc", "electron_density", "zeff", or a basis material."""
-        return self._render(self._define(name, reference))
 
     def noise(self, name: str, reference: Spectrum | None = None) -> Array:
         """The predicted standard deviation of each pixel of a linear map, without `low_noise`."""
-        return self._render(self._define(name, reference).noise())
-
-    def synthetic_hu(
-        self,
-        reference: Spectrum | None = None,
-        *,
-        water: ArrayLike | None = None,
-        air: ArrayLike | None = None,
-    ) -> Array:
-        """`water` and `air` are the mean `coefficients` in a calibration scan; else from theory."""
-        measured = [x if x is None else frozen_floats(x, "water and air") for x in (water, air)]
-        if any(x is not None and x.shape != (len(self._basis),) for x in measured):
-            raise InputError(f"water and air must each be {len(self._basis)} basis coefficients")
-        spectrum = reference_or_default(reference)
-        return self._render(maps.synthetic_hu(self._basis, spectrum, *measured))
-
-    def _define(self, name: str, reference: Spectrum | None) -> maps.Map:
-        return maps.MapMaker(self._basis, reference, self._shown).define(name)
-
-    def _render(self, definition: maps.Map) -> Array:
-        if definition.is_noise:
-            return np.sqrt(self._variance(definition.weights))
-        return definition.evaluate(self._images)
+        return np.sqrt(self._variance(self._define(name, reference).noise().weights))
 
     @cached_property
     def _images(self) -> Array:
-        """[material, ..., row, column]"""
         paths = np.moveaxis(self._filled(self._result.paths), -1, 0)
         images = self._fbp(paths, blank=not self._low_noise)
         if not self._low_noise:

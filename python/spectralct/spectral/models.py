@@ -90,6 +90,16 @@ class Model(ABC):
         spread = means if variances is None else variances.reshape(means.shape)
         return ((self.to_photons(signals) - means) ** 2 / np.maximum(spread, 1e-30)).sum(axis=-1)
 
+    def likelihood_terms(
+        self, photons: Array, paths: Array, mixing: Array, precisions: Array, threads: int | None
+    ) -> Array:
+        """[..., term], as the core's `expand_likelihood` describes, of signals in photons."""
+        rays = self._as_rays(paths)
+        counts = np.require(photons, np.float32, ["C", "A"]).reshape(*rays.shape[:2], -1)
+        engine = self.engine(threads)
+        terms = _core.likelihood_terms(context(threads), engine, rays, counts, mixing, precisions)
+        return terms.reshape(*paths.shape[:-1], -1)
+
     def of_rows(self, rows: slice) -> "Model":
         """The model of some of its detector rows."""
         if self._air.ndim < 3 or len(self._air[rows]) == len(self._air):

@@ -111,15 +111,8 @@ def warn_if_inseparable(starved: float, failed: float, materials: int) -> None:
     )
 
 
-def estimate(
-    counts: ArrayLike, model: Model, geometry: Geometry, *, threads: int | None = None
-) -> Decomposition:
-    """Nearly unbiased basis paths, in float32, for a scan's counts [..., view, column, bin].
-
-    A cone beam's are [..., view, row, column, bin]. It is what `reconstruct` uses. Where counts
-    are plenty it equals `decompose` without the constraint; where they are few it avoids that
-    estimator's bias and its wild rays.
-    """
+def scans_of(counts: ArrayLike, model: Model, geometry: Geometry) -> tuple[Array, tuple[int, ...]]:
+    """The checked counts as [scan, view, row, column, bin], and the shape of their leading axes."""
     require_model(model)
     shape = checked_geometry(geometry).shape
     signals = model.checked_rays(counts, "counts", "bin", model.bins)
@@ -129,9 +122,22 @@ def estimate(
             f"counts must have shape [..., {geometry.axes}, bin] = "
             f"(..., {', '.join(map(str, shape))}, {model.bins}), not {signals.shape}"
         )
-    scans = signals.reshape(-1, shape[0], math.prod(shape[1:-1]), shape[-1], model.bins)
+    return signals.reshape(-1, shape[0], math.prod(shape[1:-1]), shape[-1], model.bins), leading
+
+
+def estimate(
+    counts: ArrayLike, model: Model, geometry: Geometry, *, threads: int | None = None
+) -> Decomposition:
+    """Nearly unbiased basis paths, in float32, for a scan's counts [..., view, column, bin].
+
+    A cone beam's are [..., view, row, column, bin]. It is what `reconstruct` uses. Where counts
+    are plenty it equals `decompose` without the constraint; where they are few it avoids that
+    estimator's bias and its wild rays.
+    """
+    scans, leading = scans_of(counts, model, geometry)
+    shape = geometry.shape
     if not len(scans):
-        return decompose(signals, model, threads=threads)
+        return decompose(counts, model, threads=threads)
     whole = Window(slice(0, shape[0]), slice(0, scans.shape[2]))
     parts = [_solve(x, model, geometry, whole, True, threads)[:3] for x in scans]
     paths, pilots, status = (

@@ -248,12 +248,20 @@ class Window:
     rows: slice
 
     @property
-    def size(self) -> int:
-        return int((self.views.stop - self.views.start) * (self.rows.stop - self.rows.start))
+    def shape(self) -> tuple[int, int]:
+        return self.views.stop - self.views.start, self.rows.stop - self.rows.start
 
     def meets(self, other: "Window") -> bool:
+        return min(self.shared(other).shape) > 0
+
+    def shared(self, other: "Window") -> "Window":
         pairs = ((self.views, other.views), (self.rows, other.rows))
-        return all(a.start < b.stop and b.start < a.stop for a, b in pairs)
+        return Window(*(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs))
+
+    def within(self, outer: "Window") -> "Window":
+        """Counted from that one's corner."""
+        pairs = ((self.views, outer.views), (self.rows, outer.rows))
+        return Window(*(slice(a.start - b.start, a.stop - b.start) for a, b in pairs))
 
 
 def checked_geometry(geometry: Geometry) -> Geometry:

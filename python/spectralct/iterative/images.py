@@ -1,0 +1,71 @@
+"""Iterative reconstruction of counts that are in memory."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spectralct._checks import Array, positive
+from spectralct._memory import require_memory
+from spectralct.corrections.gaps import fill_gaps
+from spectralct.iterative import space
+from spectralct.iterative.one_step import Problem, solve, warn_if_unfinished
+from spectralct.iterative.rays import Counts
+from spectralct.spectral.basis import BasisLike
+from spectralct.spectral.images import BasisImages
+from spectralct.spectral.models import Model
+from spectralct.spectral.pooling import estimate_block, scans_of
+from spectralct.spectral.rays import unusable_rays
+from spectralct.tomography.fbp import emptied, method_for
+from spectralct.tomography.geometry import ConeBeam, Geometry, Window
+from spectralct.tomography.grid import Grid
+from spectralct.tomography.native import require_fit
+
+
+class IterativeImages(BasisImages):
+    """The most likely images for counts [..., view, column, bin], under an edge-preserving prior.
+
+    A cone beam's counts are [..., view, row, column, bin]. Those that are NaN are left out. The
+    work is done when the object is built, and `convergence` has a record for each scan.
+    """
+
+    def __init__(
+        self,
+        counts: ArrayLike,
+        model: Model,
+        geometry: Geometry,
+        grid: Grid,
+        *,
+        strength: float = 1.0,
+        basis: BasisLike | None = None,
+        threads: int | None = None,
+    ) -> None:
+        require_fit(geometry, grid)
+        scans, leading = scans_of(counts, model, geometry)
+        strength, radius = positive(strength, "strength"), method_for(geometry).radius
+        window = Window(slice(0, geometry.views), slice(0, 1))
+        if isinstance(geometry, ConeBeam):
+            window = space.needed_rays(geometry, grid)
+        else:
+            grid = Grid(grid.size, grid.pixel, grid.center)  # the leading axes are its slices
+        super().__init__(model.basis, grid, basis)
+        part, model = space.cropped(geometry, window), model.of_rows(window.rows)
+        largest = space.working_grid(part, grid, radius, radius)
+        needed = space.memory(part, largest, len(model.basis), model.bins)
+        require_memory(needed, "iterative reconstruction", lambda _: "use fewer slices or elements")
+        images, runs = [], []
+        for scan in scans[:, window.views, window.rows]:
+            whole = Window(*(slice(0, x) for x in scan.shape[:2]))
+            result, _ = estimate_block(scan, model, part, whole, False, threads)
+            paths = np.moveaxis(fill_gaps(result.paths, unusable_rays(result)), -1, 0)
+            block = Counts(whole, model.to_photons(scan).astype(np.float32), model)
+            problem = Problem([block], paths, model.scale, part, grid)
+            voxels, run = solve(problem, strength, False, threads, lambda _: None)
+            images.append(emptied(voxels.on(grid, radius)))
+            runs.append(run)
+        warn_if_unfinished(runs)
+        self.convergence = tuple(runs)
+        stack = np.reshape(np.array(images, np.float32), (*leading, len(model.basis), *grid.shape))
+        self._solved = np.moveaxis(stack, len(leading), 0)
+
+    @property
+    def _images(self) -> Array:
+        return self._solved

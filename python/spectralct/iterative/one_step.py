@@ -1,0 +1,93 @@
+"""From measured rays to basis images."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import warn
+from spectralct.corrections.rings import path_stripes
+from spectralct.corrections.truncation import edge_and_peak, is_truncated, widened, with_tails
+from spectralct.iterative import space, start
+from spectralct.iterative.likelihood import Likelihood
+from spectralct.iterative.rays import Measured
+from spectralct.iterative.solver import Convergence, Projector, Show, Solver
+from spectralct.tomography.fbp import filtered_backprojection, method_for
+from spectralct.tomography.geometry import Geometry, axis_column
+from spectralct.tomography.grid import Grid
+
+LOOSER_IF_TRUNCATED = 20  # what lies outside the field is not determined, and never settles
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A slice of a fan or parallel beam, or a part of a cone beam."""
+
+    blocks: Sequence[Measured]
+    estimates: Array  # [material, view, row, column]: of the paths, with the bad rays filled in
+    scale: Array  # [material]: typical attenuation
+    geometry: Geometry
+    grid: Grid  # that is wanted
+
+
+def _stripes(problem: Problem) -> Array:
+    """[material, row, column]"""
+    rows = np.moveaxis(problem.estimates, 2, 0)
+    found = [
+        path_stripes(x, problem.scale, axis_column(problem.geometry, i)) for i, x in enumerate(rows)
+    ]
+    return np.stack(found, axis=1, dtype=np.float32)
+
+
+def _make_up(paths: Array, scale: Array) -> Array:
+    """[material]: the object's mean paths for a depth of one."""
+    mean = paths.mean(axis=(1, 2, 3), dtype=float)
+    return mean / (mean @ scale) if mean @ scale > 1e-3 else 1 / (scale * len(scale))
+
+
+def solve(
+    problem: Problem, strength: float, has_rings: bool, threads: int | None, show: Show
+) -> tuple[space.Voxels, Convergence]:
+    geometry, scale, method = problem.geometry, problem.scale, method_for(problem.geometry)
+    stripes = _stripes(problem) if has_rings else None
+    paths = problem.estimates if stripes is None else problem.estimates - stripes[:, None]
+    depths, make_up = np.tensordot(scale.astype(np.float32), paths, 1), _make_up(paths, scale)
+
+    cut = is_truncated(*edge_and_peak(paths, scale, geometry, method.is_half_fan))
+    reach = space.BEYOND * method.radius if cut.any() else method.radius
+    shadow = reach if cut.any() else space.shadow_radius(depths, geometry)
+    grid = space.working_grid(geometry, problem.grid, reach, shadow)
+    field, projector = grid.radii() <= reach + grid.pixel, Projector(geometry, grid, threads)
+
+    paths = with_tails(paths, cut, scale, geometry, method.is_half_fan)
+    images = filtered_backprojection(paths, geometry, grid, "hann", threads, blank=True)
+    known, images = ~np.isnan(images[0]), start.continued_along_axis(images)
+    if not depths.any():  # no ray is usable
+        return space.Voxels(images, grid, known), Convergence((), True)
+    if cut.any():
+        outside = field & (grid.radii() > method.radius - 2 * grid.pixel)
+        images *= ~outside
+        inside = np.tensordot(scale.astype(np.float32), images, 1)
+        added = int((space.BEYOND - 1) * (geometry.columns / 2 + abs(geometry.offset)))
+        longer, wide = widened(depths, geometry, method.is_half_fan, added)
+        matter = start.outside_matter(inside, longer, outside, Projector(wide, grid, threads))
+        images += np.multiply.outer(make_up, matter)
+
+    rays = Likelihood(problem.blocks, depths, make_up, stripes, threads)
+    solver = Solver(
+        rays, depths, projector, start.smoothed(images, rays, scale) * field, field, strength
+    )
+    del paths, depths, images
+    convergence = solver.run(show, LOOSER_IF_TRUNCATED if cut.any() else 1)
+    images = np.tensordot(rays.mixing.astype(np.float32), solver.images, 1)
+    return space.Voxels(images, grid, known), convergence
+
+
+def warn_if_unfinished(runs: Sequence[Convergence]) -> None:
+    if short := [x for x in runs if not x.converged]:
+        where = f" in {len(short)} of {len(runs)} slices" * (len(runs) > 1)
+        warn(
+            f"the iterations did not converge{where}: after {len(short[0].falls)} the images still "
+            "change, so fine detail and CT numbers may be off. A greater strength converges sooner"
+        )

@@ -1,0 +1,95 @@
+"""Iterative images against the truth, from exact chords, and beside FBP of the same counts."""
+
+import functools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mory
+import spectralct as sct
+from support import circle, counting, fan, paper_tube
+
+GRID = sct.Grid(128, 1.0)
+TISSUES = {"muscle": (-22, 18), "adipose": (24, -14), "cortical_bone": (-14, -20)}
+IODINE = [(30, 12), (12, 30), (2, 2), (-38, -4)]
+
+
+@functools.cache
+def phantom(*more):
+    shapes = [sct.Ellipse("water", (56, 44), angle=0.2)]
+    shapes += [sct.Ellipse(name, 9, at) for name, at in TISSUES.items()]
+    return sct.ShapePhantom([*shapes, *more])
+
+
+def both(body, photons, views=180, basis=("water", "cortical_bone"), grid=GRID, **options):
+    geometry, (model, weights, _) = fan(views, 140, pitch=1.8), counting(photons, basis)
+    counts = np.random.default_rng(1).poisson(
+        body.signals(geometry, paper_tube().energies, weights)
+    )
+    plain = sct.SpectralImages(sct.estimate(counts, model, geometry), geometry, grid)
+    return sct.IterativeImages(counts, model, geometry, grid, **options), plain
+
+
+def water_error(images, body):
+    return np.sqrt(np.mean(images.map("shu")[body.regions(GRID, 3)["water"]] ** 2))
+
+
+@pytest.mark.parametrize("photons", [3e3, 1e5, 1e7])
+def test_the_default_strength_serves_every_dose(photons):
+    solved, plain = both(phantom(), photons)
+    assert water_error(solved, phantom()) < 0.3 * water_error(plain, phantom())
+    for name, at in TISSUES.items():
+        found = solved.map("shu")[circle(GRID, at, 6)].mean()
+        assert found == pytest.approx(sct.ideal_hu(name), abs=30 if "bone" in name else 8)
+    assert solved.convergence[0].converged
+
+
+def test_a_faint_insert_keeps_its_contrast_where_fbp_just_detects_it():
+    body = phantom(*(sct.Ellipse(sct.solution({"iodine": 2}), 2.5, x) for x in IODINE))
+    solved, plain = (x.map("iodine") for x in both(body, 3.5e4, basis=("water", "iodine")))
+    places = [(x, y) for x in range(-45, 46, 6) for y in range(-45, 46, 6)]
+    water = body.regions(GRID, 1)["water"]
+    blanks = [plain[x].mean() for x in (circle(GRID, at, 2.5) for at in places) if water[x].all()]
+    assert 4 < 2 / np.std(blanks) < 6.5
+    assert np.mean([solved[circle(GRID, x, 2.5)].mean() for x in IODINE]) > 0.7 * 2
+
+
+def test_more_strength_gives_less_noise():
+    weak, strong = (both(phantom(), 1e4, strength=x)[0] for x in (0.3, 2))
+    assert water_error(strong, phantom()) < 0.6 * water_error(weak, phantom())
+
+
+@pytest.mark.parametrize(("views", "rods"), [(60, []), (180, [(22, 16), (-34, 0)])])
+def test_few_views_and_titanium(views, rods):
+    body = phantom(*(sct.Ellipse("titanium", 7, x) for x in rods))
+    solved, plain = both(body, 2e4, views)
+    assert water_error(solved, body) < 0.2 * water_error(plain, body)
+
+
+@pytest.mark.parametrize("grid", [sct.Grid(41, 0.3, (20, -10)), sct.Grid(9, 2.5, (20.4, -10))])
+def test_a_grid_that_is_smaller_than_the_object(grid):
+    image, truth = both(phantom(), 1e6, grid=grid)[0].map("shu"), phantom().ideal_image(grid)
+    clear = circle(grid, (24, -14), 6.5) | ~circle(grid, (24, -14), 11.5)
+    assert_allclose(image[clear], truth[clear], atol=10)
+
+
+def test_results_do_not_depend_on_the_threads():
+    assert_array_equal(*(both(phantom(), 1e4, 60, threads=x)[0].coefficients for x in (1, 3)))
+
+
+def test_falling_short_draws_a_warning(monkeypatch):
+    monkeypatch.setattr("spectralct.iterative.solver.MOST_ITERATIONS", 2)
+    with pytest.warns(sct.ScanWarning, match="did not converge"):
+        assert not both(phantom(), 1e4, 60)[0].convergence[0].converged
+
+
+@pytest.mark.parametrize(
+    ("dose", "bias", "rmse"), [pytest.param(1, 0.4, 0.6, marks=pytest.mark.slow), (0.1, 1.0, 1.2)]
+)
+def test_morys_benchmark(data, dose, bias, rmse):
+    model = mory.model(data / "mory", dose)
+    images = sct.IterativeImages(mory.counts(model), model, mory.GEOMETRY, mory.GRID)
+    means, errors = mory.score(images.coefficients)
+    assert_allclose(means, 10, atol=bias)
+    assert errors.max() <= rmse

@@ -1,0 +1,65 @@
+"""The core's prior and likelihood, against literal NumPy and finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import oracles
+from spectralct import _core
+from spectralct._runtime import context
+from support import counting
+
+
+def literal_variation(images, certainty, rounding, between):
+    cost = 0
+    steps = {
+        (0, 0, 1): 1,
+        (0, 1, 0): 1,
+        (0, 1, 1): 0.5**0.5,
+        (0, 1, -1): 0.5**0.5,
+        (1, 0, 0): between,
+    }
+    for step, weight in steps.items():
+        one = tuple(
+            slice(max(-x, 0), n - max(x, 0)) for x, n in zip(step, certainty.shape, strict=True)
+        )
+        other = tuple(slice(a.start + x, a.stop + x) for a, x in zip(one, step, strict=True))
+        squares = ((images[:, *one] - images[:, *other]) ** 2).sum(axis=0)
+        least = np.minimum(certainty[one], certainty[other])
+        cost += weight * (np.sqrt(least**2 * squares + rounding**2) - rounding).sum()
+    return cost
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 1, 70, 9), (3, 3, 33, 21), (4, 2, 5, 1)])
+def test_the_shared_variation_and_its_gradient(shape):
+    rng = np.random.default_rng(0)
+    images, certainty, way = rng.normal(size=shape), rng.random(shape[1:]), rng.normal(size=shape)
+    cost, gradient = _core.variation(
+        context(None), np.float32(images), np.float32(certainty), 0.1, 0.7
+    )
+    assert cost == pytest.approx(literal_variation(images, certainty, 0.1, 0.7), rel=1e-5)
+    above, below = (literal_variation(images + x * way, certainty, 0.1, 0.7) for x in (1e-6, -1e-6))
+    assert np.sum(gradient * way) == pytest.approx((above - below) / 2e-6, abs=1e-3)
+
+
+def test_the_likelihoods_terms(simd):
+    model, *tables = counting(1e4, ("water", "bone", "iodine"))
+    rng = np.random.default_rng(0)
+    paths, mixing = (
+        rng.random((50, 3)) * [200, 20, 0.1],
+        rng.normal(size=(3, 3)) * [[9], [1], [0.01]],
+    )
+    counts = rng.poisson(model.expected(paths)).astype(float)
+
+    def terms(counts, at=paths):
+        return model.likelihood_terms(counts, at, mixing, np.ones(5), None)
+
+    rise = oracles.loss(1.1 * paths, counts, *tables) - oracles.loss(paths, counts, *tables)
+    assert_allclose(terms(counts, 1.1 * paths)[:, 0] - terms(counts)[:, 0], rise, 1e-4, 1e-4)
+    above, below = (
+        oracles.loss(paths + x * mixing[:, None].T, counts, *tables) for x in (1e-5, -1e-5)
+    )
+    assert_allclose(terms(counts)[:, 1:4].T, (above - below) / 2e-5, 1e-4, 1e-4)
+    fisher = mixing.T @ np.linalg.inv(model.covariance(paths)) @ mixing
+    assert_allclose(terms(model.expected(paths))[:, 4:], fisher[:, *np.tril_indices(3)], 1e-3)
+    assert not terms(counts * np.nan).any()

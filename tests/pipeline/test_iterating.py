@@ -1,0 +1,110 @@
+"""`method="iterative"`, for each kind of scan."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from test_volumes import CONE, GEOMETRIES, HELIX, PHANTOM, errors, volume
+from test_volumes import GRID as VOXELS
+
+import spectralct as sct
+from support import GRID, SLABS, STUDY, change, circle, edit, insert_errors, reconstruct
+
+DIM = STUDY["model"] | {"photons": 1e5}
+WATER = circle(GRID, (-35, 35), 20)
+
+
+def iterated(scan, name="shu", **options):
+    return reconstruct(scan, name, method="iterative", **options)
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [CONE | {"roll_deg": 2.0, "row_offset": 1.5}, HELIX, GEOMETRIES["parallel"] | {"views": 60}],
+    ids=GEOMETRIES,
+)
+def test_volumes(simulate, geometry):
+    scan = simulate(geometry=geometry, phantom=PHANTOM, model=DIM, noise=True)
+    solved, plain = (volume(scan, method=x) for x in ("iterative", "fbp"))
+    assert_allclose(errors(solved), 0, atol=12)
+    water = (slice(3, -3), circle(VOXELS, (-12, 14), 7))
+    assert solved[water].std() < 0.3 * plain[water].std()
+
+
+def test_a_few_slices_of_a_cone(simulate):
+    scan = simulate(geometry=CONE, phantom=PHANTOM)
+    part = volume(scan, method="iterative", slices=2, center="0,0,3")
+    assert part[:, circle(VOXELS, (13, 6), 4)].mean() == pytest.approx(sct.ideal_hu("bone"), abs=15)
+    assert_allclose(part[:, circle(VOXELS, (-12, 14), 7)], 0, atol=5)
+
+
+@pytest.mark.parametrize("changes", [{"columns": 80, "offset": 24.0}, {"angle_step_deg": 1.15}])
+def test_half_fans_and_short_scans(simulate, changes):
+    scan = simulate(geometry=STUDY["geometry"] | changes, model=DIM, noise=True)
+    assert_allclose(insert_errors(iterated(scan)), 0, atol=10)
+
+
+def test_integrating_and_slab_models(simulate):
+    channels = [{"tube": {"kvp": x}} for x in (80, 140)]
+    model = {"channels": channels, "photons": 1e5, "filters": {"Al": 5.0}, "electronic_noise": 300}
+    assert_allclose(insert_errors(iterated(simulate(model=model, noise=True))), 0, atol=10)
+    scan = simulate(slabs=SLABS, flaws={"threshold_error": 2.0}, noise=True)
+    slabs = sct.calibrate_slabs(scan.parent / "slabs.toml", scan.parent / "slabs.h5")
+    assert_allclose(insert_errors(iterated(scan, calibration=slabs)), 0, atol=12)
+
+
+def test_one_channel_finds_its_own_noise(simulate):
+    scan = edit(simulate(model=DIM | {"thresholds": [20], "photons": 1e4}, noise=True), model=None)
+    plain, solved = reconstruct(scan, "mu"), iterated(scan, "mu")
+    assert solved[WATER].mean() == pytest.approx(plain[WATER].mean(), rel=0.003)
+    assert solved[WATER].std() < 0.35 * plain[WATER].std()
+    assert_allclose(
+        iterated(change(scan, "counts air", lambda x: 37.0 * x), "mu"), solved, atol=1e-4
+    )
+
+
+def test_bad_rays_are_left_out_and_rings_removed(simulate):
+    gains = np.where(np.arange(128) % 17 == 5, 1.02, 1)[:, None]
+    scan = change(simulate(), "counts", lambda x: x * gains)
+    with pytest.warns(sct.ScanWarning, match="dead columns were left out"):
+        image = iterated(edit(scan, data={"dead_columns": [*range(75, 85)]}), suppress_rings=True)
+    assert_allclose(insert_errors(image), 0, atol=8)
+    assert image[WATER].std() < 3
+    assert "It converged in" in (scan.parent / "images/report.html").read_text("utf-8")
+
+
+def test_an_object_wider_than_the_field(simulate):
+    scan = simulate(geometry=STUDY["geometry"] | {"columns": 96})
+    with pytest.warns(sct.ScanWarning, match="wider than the field"):
+        assert_allclose(insert_errors(iterated(scan)), 0, atol=20)
+
+
+def test_a_blank_slice_and_an_empty_one(simulate):
+    scan = simulate(geometry=STUDY["geometry"] | {"slices": 3, "views": 60})
+    counts = np.load(scan.parent / "counts.npy")
+    counts[0], counts[2] = 0, np.load(scan.parent / "air.npy")
+    np.save(scan.parent / "counts.npy", counts)
+    with pytest.warns(sct.ScanWarning, match="left blank"):
+        assert_allclose(iterated(scan)[::2], -1001, atol=1)
+
+
+def test_what_cannot_fit_is_refused_with_what_would(simulate, monkeypatch):
+    scan = simulate(geometry=CONE, phantom=PHANTOM)
+    monkeypatch.setattr("spectralct.pipeline.iterating.SPARE", 0)
+    monkeypatch.setattr("spectralct._memory.free_memory", lambda: 4e7)
+    with pytest.raises(sct.InputError, match=r"0.04 GB is free: --binning 2 needs .*--slices \d"):
+        volume(scan, method="iterative")
+    assert not (scan.parent / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "sirt"}, "unknown method"),
+        ({"strength": 2}, "add --method iterative"),
+        ({"method": "iterative", "strength": 0}, "must be positive"),
+        ({"method": "iterative", "noise_maps": True}, "is for FBP"),
+    ],
+)
+def test_options_that_do_not_go_together(simulate, options, message):
+    with pytest.raises(sct.InputError, match=message):
+        reconstruct(simulate(), **options)
