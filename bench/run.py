@@ -1,7 +1,7 @@
 """Time spectralct beside its peers, and print Markdown tables.
 
 python bench/run.py [peers] [doses] [scaling] [stages] [volumes] [cone] [cone-sizes]
-                    [--threads N] [--rounds N]
+                    [--one-step MORY_FOLDER] [--threads N] [--rounds N]
 """
 
 import argparse
@@ -10,11 +10,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 import cone
 import doses
+import one_step
 import peers
 import scaling
 import spectralct as sct
@@ -108,13 +110,16 @@ def main() -> None:
     parts = ["peers", "doses", "scaling", "stages", "volumes", "cone", "cone-sizes"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("--one-step", type=Path, help="Mory's tables. RTK takes many minutes")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown part {min(unknown)!r}")
     print(", ".join(f"{k}: {v}" for k, v in (sct.info() | {"threads": options.threads}).items()))
-    chosen = options.parts or parts
+    chosen = options.parts or ([] if options.one_step else parts)
+    if options.one_step:
+        one_step.run(options.one_step, options.threads)
     if "peers" in chosen:
         Comparison(options.threads, options.rounds).run()
     if "doses" in chosen:

@@ -16,7 +16,8 @@ template <int L>
 void pairs(const Variation& prior, const float* __restrict images, Index plane,
            const float* __restrict certainty, Index shift, Index count, float weight,
            float* __restrict costs, float* __restrict stiffness) {
-  const float rounding = prior.rounding;
+  const float rounding = prior.rounding, faint = prior.faint, strong = prior.strong;
+  const float relief = prior.relief;
   for (Index i = 0; i < count; ++i) {
     float square = 0;
     for (int l = 0; l < L; ++l) {
@@ -25,8 +26,10 @@ void pairs(const Variation& prior, const float* __restrict images, Index plane,
     }
     const float own = certainty[i], other = certainty[i + shift], c = own < other ? own : other;
     const float length = std::sqrt(c * c * square + rounding * rounding);
-    costs[i] += weight * (length - rounding);
-    stiffness[i] = weight * c * c / length;
+    const float t = length - rounding, both = 1 / ((faint + t) * (strong + t));
+    const float low = faint * (strong + t) * both, high = strong * (faint + t) * both;
+    costs[i] += weight * t * (1 - relief * (high - low));
+    stiffness[i] = weight * (1 - relief * (high * high - low * low)) * c * c / length;
   }
 }
 
@@ -72,7 +75,7 @@ double band(const Variation& prior, const float* images, Index slice, Index firs
 
 double variation(const Context& context, const Variation& prior, const float* images,
                  float* gradient) {
-  if (prior.channels < 1 || prior.channels > 4 || !(prior.rounding > 0)) {
+  if (prior.channels < 1 || prior.channels > 4 || !(prior.rounding > 0 && prior.faint > 0)) {
     throw std::invalid_argument("a variation needs 1 to 4 images, and some rounding");
   }
   constexpr decltype(&band<1>) by_channels[] = {band<1>, band<2>, band<3>, band<4>};

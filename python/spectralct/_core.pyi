@@ -185,7 +185,15 @@ def smooth(
     context: Context, layers: _Array, radius: int, spread: float, ridge: float, /
 ) -> _Array: ...
 def variation(
-    context: Context, images: _Array, certainty: _Array, rounding: float, between_slices: float, /
+    context: Context,
+    images: _Array,
+    certainty: _Array,
+    rounding: float,
+    faint: float,
+    strong: float,
+    relief: float,
+    between_slices: float,
+    /,
 ) -> tuple[float, _Array]: ...
 def likelihood_terms(
     context: Context,

@@ -98,3 +98,14 @@ def test_the_report_is_self_contained(out):
     assert report.count("src=") == report.count('src="data:image/png') == 8
     assert "(-602.3)" in report
     assert sorted(x.name for x in out.iterdir()) == ["report.html", "results.csv"]
+
+
+@pytest.mark.slow
+def test_iterative_rows(tmp_path):
+    scores = sct.reproduce(tmp_path, iterative=True)
+    for system in ("ideal", "silicon"):
+        for name in ("adipose", "breast", "pancreas", "brain", "muscle", "liver", "blood"):
+            own = scores[f"{system}-iterative"][name]
+            assert own.rmse < scores["conventional"][name].sd
+            assert own.bias == pytest.approx(scores[system][name].bias, abs=3)
+    assert "silicon-iterative,skin" in (tmp_path / "results.csv").read_text("utf-8")

@@ -12,7 +12,7 @@ from support import circle, counting, fan, paper_tube
 
 GRID = sct.Grid(128, 1.0)
 TISSUES = {"muscle": (-22, 18), "adipose": (24, -14), "cortical_bone": (-14, -20)}
-IODINE = [(30, 12), (12, 30), (2, 2), (-38, -4)]
+IODINE = [(30, 12), (12, 30), (2, 2), (-38, -4), (44, 4), (-4, 28), (6, -28), (-34, -20), (16, 12)]
 
 
 @functools.cache
@@ -47,12 +47,13 @@ def test_the_default_strength_serves_every_dose(photons):
 
 def test_a_faint_insert_keeps_its_contrast_where_fbp_just_detects_it():
     body = phantom(*(sct.Ellipse(sct.solution({"iodine": 2}), 2.5, x) for x in IODINE))
-    solved, plain = (x.map("iodine") for x in both(body, 3.5e4, basis=("water", "iodine")))
+    solved, plain = (x.map("iodine") for x in both(body, 2.5e4, basis=("water", "iodine")))
     places = [(x, y) for x in range(-45, 46, 6) for y in range(-45, 46, 6)]
     water = body.regions(GRID, 1)["water"]
     blanks = [plain[x].mean() for x in (circle(GRID, at, 2.5) for at in places) if water[x].all()]
-    assert 4 < 2 / np.std(blanks) < 6.5
-    assert np.mean([solved[circle(GRID, x, 2.5)].mean() for x in IODINE]) > 0.7 * 2
+    assert 4 < 2 / np.std(blanks) < 6
+    # Outside its core, the pixels also hold water.
+    assert np.mean([solved[circle(GRID, x, 1.5)].mean() for x in IODINE]) > 0.7 * 2
 
 
 def test_more_strength_gives_less_noise():

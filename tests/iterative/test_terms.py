@@ -26,7 +26,8 @@ def literal_variation(images, certainty, rounding, between):
         other = tuple(slice(a.start + x, a.stop + x) for a, x in zip(one, step, strict=True))
         squares = ((images[:, *one] - images[:, *other]) ** 2).sum(axis=0)
         least = np.minimum(certainty[one], certainty[other])
-        cost += weight * (np.sqrt(least**2 * squares + rounding**2) - rounding).sum()
+        t = np.sqrt(least**2 * squares + rounding**2) - rounding
+        cost += weight * (t * (1 - 0.8 * (3 / (3 + t) - 0.4 / (0.4 + t)))).sum()
     return cost
 
 
@@ -35,7 +36,7 @@ def test_the_shared_variation_and_its_gradient(shape):
     rng = np.random.default_rng(0)
     images, certainty, way = rng.normal(size=shape), rng.random(shape[1:]), rng.normal(size=shape)
     cost, gradient = _core.variation(
-        context(None), np.float32(images), np.float32(certainty), 0.1, 0.7
+        context(None), np.float32(images), np.float32(certainty), 0.1, 0.4, 3, 0.8, 0.7
     )
     assert cost == pytest.approx(literal_variation(images, certainty, 0.1, 0.7), rel=1e-5)
     above, below = (literal_variation(images + x * way, certainty, 0.1, 0.7) for x in (1e-6, -1e-6))

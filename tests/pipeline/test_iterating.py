@@ -19,7 +19,11 @@ def iterated(scan, name="shu", **options):
 
 @pytest.mark.parametrize(
     "geometry",
-    [CONE | {"roll_deg": 2.0, "row_offset": 1.5}, HELIX, GEOMETRIES["parallel"] | {"views": 60}],
+    [
+        CONE | {"roll_deg": 2.0, "row_offset": 1.5},
+        pytest.param(HELIX, marks=pytest.mark.slow),
+        GEOMETRIES["parallel"] | {"views": 60},
+    ],
     ids=GEOMETRIES,
 )
 def test_volumes(simulate, geometry):

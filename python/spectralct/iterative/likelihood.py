@@ -10,15 +10,15 @@ from spectralct.iterative.rays import Measured
 
 # Pixels cannot follow an object exactly. So a ray errs by this share of a pixel's attenuation,
 PIXEL_ERROR = 0.25
-# and one that grazes an edge also by this share of its line's bend.
-EDGE_ERROR = 0.05
+# and one that grazes an edge also by this share of its line's bend, up to that many variances.
+EDGE_ERROR, MOST_DOUBT = 0.2, 20
 # A ray counts at most this many times a usual one through the object. Those in air would
 # otherwise slow the solver tenfold, and add nothing.
 MOST_WEIGHT = 3
 
 
 def dot(one: Array, other: Array) -> float:
-    return float(np.einsum("...i,...i->...", one, other).sum(dtype=float))
+    return float(np.vecdot(one, other).sum(dtype=float))
 
 
 class Likelihood:
@@ -76,13 +76,13 @@ class Likelihood:
 
         bends = np.zeros_like(depths)
         bends[..., 1:-1] = np.diff(depths, 2)
-        errors = (
-            uniform_filter1d((EDGE_ERROR * bends) ** 2, 3)
-            + (PIXEL_ERROR * self._deep / pixels) ** 2
-        )
         squares = np.outer(self.typical, self.typical) * (2 - np.eye(len(self.typical)))
         of_depth = np.tensordot(squares[self._pairs].astype(np.float32), self._curvatures, 1)
-        trust = 1 / (1 + np.maximum(of_depth, 0) * errors)
+        of_depth = np.maximum(of_depth, 0)
+        at_edges = of_depth * uniform_filter1d((EDGE_ERROR * bends) ** 2, 3)
+        at_edges = np.maximum(at_edges - 4 * np.median(sampled(at_edges)), 0)  # less the noise
+        trust = 1 / (1 + of_depth * (PIXEL_ERROR * self._deep / pixels) ** 2)
+        trust /= 1 + np.minimum(trust * at_edges, MOST_DOUBT)
         weights = self.information() * trust
         inside = sampled(weights)[(sampled(depths) >= 0.3 * self._deep) & (sampled(weights) > 0)]
         if inside.size:

@@ -18,6 +18,7 @@ from spectralct.tomography.projection import backproject, project
 
 TOLERANCE = 1.5e-3  # of the cost's fall in an iteration, for each unknown
 MOST_ITERATIONS = 100
+CLEAN = 5  # times that: from there, a quick descent has rid the images of noise and streaks
 RENEWAL = 4  # iterations that a parabola serves, while it proves right
 
 Show = Callable[[str], None]
@@ -67,6 +68,7 @@ class Solver:
         rays.renew(self._projections)
         self._misfit = rays.temper(depths, projector.grid.size)
         certainty = projector.certainty(rays.information(), field)
+        strength *= max(len(images), 2) ** 0.5  # as the length of the noise's differences grows
         self._prior = Prior(certainty, projector.grid, strength, projector.threads)
         self._surrogate = Surrogate(self._prior, projector.threads)
         self._penalty, self._pull = self._prior(images)
@@ -116,10 +118,16 @@ class Solver:
         self._checked = self.images, self._cost
         return bool(held)
 
+    def _spare_edges(self) -> None:
+        """Only now, since that prior is not convex, and would keep the first images' streaks."""
+        self._prior.spares_edges = True
+        self._penalty, self._pull = self._prior(self.images)
+        self._checked = self.images, self._cost
+
     def run(self, show: Show, slack: float) -> Convergence:
         """It stops at `slack` times the tolerance."""
         falls: list[float] = []
-        due = 1
+        due, first = 1, 0
         while len(falls) < MOST_ITERATIONS:
             before = self._cost
             self._iterate()
@@ -128,6 +136,10 @@ class Solver:
             if due <= len(falls):
                 held = self._renew()
                 due = len(falls) + (RENEWAL if held else 1)
-            if len(falls) > 3 and np.mean(falls[-2:]) < 1:
+            if not self._prior.spares_edges:
+                if falls[-1] < 1 or (len(falls) > 1 and falls[-1] < min(CLEAN, falls[-2] / 2.5)):
+                    self._spare_edges()
+                    first = len(falls)
+            elif len(falls) >= first + 2 and np.mean(falls[-2:]) < 1:
                 return Convergence(tuple(falls), True)
         return Convergence(tuple(falls), False)

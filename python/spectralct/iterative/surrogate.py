@@ -10,7 +10,10 @@ from spectralct.tomography.grid import Grid
 
 # The prior's weight, and the differences below which it is quadratic. Both are in deviations of a
 # voxel whose neighbours are known.
-WEIGHT, ROUNDING = 0.7, 0.03
+WEIGHT, ROUNDING = 0.45, 0.025
+# Between these two differences its pull is eased by up to that share, so that faint details keep
+# their contrast. Strong edges need all of it, or they overshoot.
+FAINT, STRONG, RELIEF = 0.4, 20.0, 0.75
 IN_PLANE = 2 + np.sqrt(2)  # the weights of a voxel's pairs there
 
 
@@ -19,6 +22,7 @@ class Prior:
 
     def __init__(self, certainty: Array, grid: Grid, strength: float, threads: int | None) -> None:
         self.certainty, self._context = certainty, context(threads)
+        self.spares_edges = False
         self.between = min(grid.pixel / grid.spacing, 2) if len(certainty) > 1 else 0.0
         # Neighbouring slices share their noise too, so less does as much.
         self.weight = float(strength * WEIGHT * (IN_PLANE / (IN_PLANE + self.between)) ** 2)
@@ -26,7 +30,14 @@ class Prior:
     def __call__(self, images: Array) -> tuple[float, Array]:
         """The cost and its gradient."""
         cost, gradient = _core.variation(
-            self._context, images, self.certainty, ROUNDING, self.between
+            self._context,
+            images,
+            self.certainty,
+            ROUNDING,
+            FAINT,
+            STRONG,
+            RELIEF * self.spares_edges,
+            self.between,
         )
         gradient *= self.weight
         return self.weight * cost, gradient
