@@ -1,6 +1,6 @@
 """Time spectralct beside its peers, and print Markdown tables.
 
-python bench/run.py [peers] [doses] [scaling] [stages] [volumes] [cone] [cone-sizes]
+python bench/run.py [peers] [doses] [scaling] [stages] [volumes] [cone] [cone-sizes] [synthesis]
                     [--one-step MORY_FOLDER] [--threads N] [--rounds N]
 """
 
@@ -21,6 +21,7 @@ import peers
 import scaling
 import spectralct as sct
 import stages
+import synthesis
 import workloads
 from spectralct._checks import Array
 from spectralct.evaluation.study import GEOMETRY, GRID
@@ -107,7 +108,7 @@ class Comparison:
 
 
 def main() -> None:
-    parts = ["peers", "doses", "scaling", "stages", "volumes", "cone", "cone-sizes"]
+    parts = ["peers", "doses", "scaling", "stages", "volumes", "cone", "cone-sizes", "synthesis"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--one-step", type=Path, help="Mory's tables. RTK takes many minutes")
@@ -133,6 +134,8 @@ def main() -> None:
     if "cone" in chosen:
         cone.beside_rtk(options.threads, options.rounds)
         cone.awkward_cases(options.threads, min(options.rounds, 3))
+    if "synthesis" in chosen:
+        synthesis.run(min(options.rounds, 3))
     if "cone-sizes" in chosen:
         cone.sizes(options.threads)
         cone.slabs()

@@ -9,8 +9,10 @@ import tomllib
 from pathlib import Path
 
 import pytest
+import typer
 
 import spectralct as sct
+from spectralct.cli.commands import app
 from spectralct.descriptions import schema
 from support import run, run_python
 
@@ -80,3 +82,9 @@ def test_the_calibration_experiment_gives_its_table(tmp_path):
 def test_the_quail_example_gives_its_table(data, tmp_path):
     stated = table_numbers((ROOT / "docs/integrating.md").read_text("utf-8"))
     assert printed_numbers("quail.py", data / "quail", tmp_path) == pytest.approx(stated, abs=3)
+
+
+def test_every_commands_help_has_an_example():
+    group = typer.main.get_command(app)
+    for name, command in (group.commands | group.commands["calibrate"].commands).items():
+        assert re.search(rf"Example:\n  spectralct (calibrate )?{name}", command.epilog), name

@@ -19,6 +19,7 @@ ORDER = [
     "iterative",
     "descriptions",
     "drafting",
+    "synthesis",
     "export",
     "reports",
     "pipeline",

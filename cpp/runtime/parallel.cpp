@@ -1,6 +1,8 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdlib>
+#include <fstream>
+#include <sstream>
 #include <system_error>
 #include <thread>
 #include <utility>
@@ -19,8 +21,19 @@ namespace {
 
 #ifdef _OPENMP
 // A forked child inherits libgomp's record of its thread pool but not the threads, and would wait
-// for them for ever. It uses plain threads instead.
-bool forked = false;
+// for them for ever. It uses plain threads instead. The fork may have come before this library was
+// loaded, with the pool started by another. Linux keeps a flag for that.
+bool began_as_fork() {
+  constexpr unsigned kForkedWithoutExec = 0x40;
+  std::string status;
+  std::getline(std::ifstream("/proc/self/stat"), status, '\0');
+  std::istringstream fields(status.substr(status.rfind(')') + 1));
+  std::string skipped;
+  for (int i = 0; i < 6; ++i) fields >> skipped;
+  unsigned flags = 0;
+  return fields >> flags && (flags & kForkedWithoutExec);
+}
+bool forked = began_as_fork();
 #ifndef _WIN32
 [[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { forked = true; });
 #endif

@@ -27,13 +27,16 @@ from spectralct.tomography.projection import backproject, project
 
 if TYPE_CHECKING:
     from spectralct.calibration.files import load_calibration
-    from spectralct.evaluation.regions import score_region
+    from spectralct.evaluation.measure import measure
+    from spectralct.evaluation.regions import concentration_line, contrast_to_noise, score_region
     from spectralct.evaluation.reproduce import reproduce
+    from spectralct.evaluation.spectra import noise_power_spectrum, transfer_function
     from spectralct.iterative.images import IterativeImages
     from spectralct.physics.spectrum_files import read_spectrum
     from spectralct.pipeline.calibrate import calibrate_cupping, calibrate_slabs
     from spectralct.pipeline.opening import open_scan
     from spectralct.pipeline.reconstruct import reconstruct
+    from spectralct.pipeline.synthesize import synthesize
     from spectralct.simulation.phantoms import PixelPhantom, ShapePhantom
     from spectralct.simulation.shapes import Cylinder, Ellipse, Ellipsoid
     from spectralct.simulation.study import simulate
@@ -49,7 +52,11 @@ _LATE = {
     "ShapePhantom": "simulation.phantoms",
     "calibrate_cupping": "pipeline.calibrate",
     "calibrate_slabs": "pipeline.calibrate",
+    "concentration_line": "evaluation.regions",
+    "contrast_to_noise": "evaluation.regions",
     "load_calibration": "calibration.files",
+    "measure": "evaluation.measure",
+    "noise_power_spectrum": "evaluation.spectra",
     "open_scan": "pipeline.opening",
     "optimal_thresholds": "spectral.thresholds",
     "read_spectrum": "physics.spectrum_files",
@@ -57,6 +64,8 @@ _LATE = {
     "reproduce": "evaluation.reproduce",
     "score_region": "evaluation.regions",
     "simulate": "simulation.study",
+    "synthesize": "pipeline.synthesize",
+    "transfer_function": "evaluation.spectra",
 }
 
 __all__ = [
@@ -84,6 +93,8 @@ __all__ = [
     "backproject",
     "calibrate_cupping",
     "calibrate_slabs",
+    "concentration_line",
+    "contrast_to_noise",
     "decompose",
     "effective_energy",
     "equivalent_energy",
@@ -93,7 +104,9 @@ __all__ = [
     "info",
     "load_calibration",
     "material",
+    "measure",
     "mixture",
+    "noise_power_spectrum",
     "open_scan",
     "optimal_thresholds",
     "project",
@@ -104,6 +117,8 @@ __all__ = [
     "sensor_response",
     "simulate",
     "solution",
+    "synthesize",
+    "transfer_function",
     "tube_spectrum",
 ]
 

@@ -9,10 +9,13 @@ import numpy as np
 from spectralct import _core
 from spectralct._checks import whole_number
 from spectralct._errors import InputError
+from spectralct._machine import core_quota
 from spectralct._version import __version__
 
 MOST_THREADS = 1024
 PROBE_TOLERANCE = 1e-3  # rounding and the solvers' stopping rules stay far below this
+
+_quota = functools.cache(core_quota)
 
 
 def _agrees_with_baseline(name: str) -> bool:
@@ -51,7 +54,8 @@ def instruction_set() -> str:
 
 def thread_count(threads: int | None) -> int:
     if threads is None:
-        threads = min(_core.default_threads(), MOST_THREADS)
+        most = MOST_THREADS if os.environ.get("OMP_NUM_THREADS") else min(_quota(), MOST_THREADS)
+        threads = int(min(_core.default_threads(), most))
     return whole_number(threads, "threads", 1, MOST_THREADS)
 
 
@@ -65,6 +69,6 @@ def info() -> dict[str, str]:
         "version": __version__,
         "simd": instruction_set(),
         "simd available": ", ".join(_core.instruction_sets()),
-        "threads": str(_core.default_threads()),
+        "threads": str(thread_count(None)),
         "threading": "OpenMP" if _core.has_openmp() else "plain threads",
     }

@@ -96,8 +96,55 @@ def test_dicom_passes_dciodvfy(folder, tmp_path):
 
 def test_users_text_stays_text(folder):
     report = (folder / "report.html").read_text("utf-8")
-    assert "<script" not in report
+    assert "<script>alert" not in report
     assert "&lt;script&gt;" in report
     assert sct.__version__ in report
     description = pydicom.dcmread(folder / "dicom/shu/00001.dcm").StudyDescription
     assert description.startswith("<script>alert(1)</script> / Größe")
+
+
+def acquisition(scan):
+    reconstruct(scan, size=16, format="npy,dicom")
+    file = scan.parent / "images/dicom/shu/00001.dcm"
+    if shutil.which("dciodvfy"):
+        assert (
+            b"Error"
+            not in subprocess.run(["dciodvfy", file], capture_output=True, check=False).stderr
+        )
+    image = pydicom.dcmread(file)
+    taken = image.MultienergyCTAcquisitionSequence[0]
+    detectors = {
+        (x.MultienergyDetectorType, x.XRayDetectorID)
+        for x in taken.MultienergyCTXRayDetectorSequence
+    }
+    assert len(taken.MultienergyCTXRaySourceSequence) == len(taken.CTXRayDetailsSequence)
+    return image, [x.KVP for x in taken.CTXRayDetailsSequence], detectors
+
+
+@pytest.mark.parametrize(
+    ("channels", "voltages", "detector"),
+    [
+        ([{"tube": {"kvp": 80}}, {"tube": {"kvp": 140}}], [80, 140], "INTEGRATING"),
+        ([{"absorber": {"Cu": 0.3}}, {"filters": {"Cu": 0.3}}], [120], "MULTILAYER"),
+    ],
+)
+def test_dicom_names_the_sources_and_layers(simulate, channels, voltages, detector):
+    model = {k: v for k, v in STUDY["model"].items() if k != "thresholds"} | {"channels": channels}
+    assert acquisition(simulate(model=model))[1:] == (voltages, {(detector, "1")})
+
+
+def test_dicom_of_untitled_scans_and_a_padded_spectrum(simulate):
+    model = STUDY["model"] | {"tube": {"kvp": 80}, "thresholds": [20, 45, 58]}
+    one, other = (
+        simulate(x, model=model, geometry=STUDY["geometry"] | {"slices": 3}) for x in "ab"
+    )
+    with np.load(path := one.parent / "model.npz") as stored:
+        energies, weights = stored["energies"], stored["weights"]
+    np.savez(
+        path, energies=np.r_[energies, 80.5:150], weights=np.pad(weights, ((0, 0), (0, 0), (0, 70)))
+    )
+    image, voltages, detectors = acquisition(one)
+    assert (voltages, detectors) == ([80], {("PHOTON_COUNTING", "1")})
+    details = image.MultienergyCTAcquisitionSequence[0].CTAcquisitionDetailsSequence[0]
+    assert (details.SingleCollimationWidth, details.TotalCollimationWidth) == (1.5, 4.5)
+    assert acquisition(one)[0].PatientID == image.PatientID != acquisition(other)[0].PatientID

@@ -30,9 +30,9 @@ JUDGED_ELEMENTS = 10_000  # the left-out errors of a larger detector are from a 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """Of the middle detector row."""
+    """The last two are of the middle detector row."""
 
-    misfit: Array  # [column]: RMS of the weighted residuals
+    misfit: Array  # [row, column]: RMS of the weighted residuals
     error_mm: Array  # [slab, column, material]
     counts: Array  # [slab, column, bin]
 
@@ -256,18 +256,19 @@ def fit_slabs(
     coefficients = np.empty((*stretch.shape, shown.shape[-1], len(powers)))
     bad, step = np.empty(stretch.shape, bool), -(-stretch.size // JUDGED_ELEMENTS)
     squares, judged = np.zeros((len(thicknesses), len(materials) + 1)), 0
+    misfit = np.empty(stretch.shape)
     for row in range(rows):
         begin(f"detector row {row + 1} of {rows}")
         counts = np.moveaxis(read_row(row), 0, -1)
         fit, bad[row], errors = fitter.fit_row(
             counts, stretch[row], scale, powers, (row - middle) % step == 0
         )
-        coefficients[row] = fit.coefficients
+        coefficients[row], misfit[row] = fit.coefficients, fit.misfit
         if errors is not None:
             squares += (np.dstack([errors, errors @ to_water])[:, ~bad[row]] ** 2).sum(axis=1)
             judged += int(np.count_nonzero(~bad[row]))
             if row == middle:
-                diagnostics = Diagnostics(fit.misfit, errors, shown)
+                diagnostics = Diagnostics(misfit, errors, shown)
     coefficients.flags.writeable = False  # so that it is not copied
     rms = np.sqrt(squares / judged)
     total = thicknesses.sum(axis=1)

@@ -7,12 +7,13 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from spectralct.pipeline.options import flag_name
+
 Command = Callable[..., None]
 
 
 def _parameter(option: Field[Any]) -> inspect.Parameter:
     flag = option.metadata["flag"]
-    name = "--" + (flag.name or option.name).replace("_", "-")
     is_switch = isinstance(option.default, bool)
     return inspect.Parameter(
         option.name,
@@ -20,7 +21,7 @@ def _parameter(option: Field[Any]) -> inspect.Parameter:
         default=False if is_switch else option.default,
         annotation=Annotated[
             bool if is_switch else flag.kind | None,
-            Option(name, metavar=flag.metavar, help=flag.help),
+            Option(flag_name(option), metavar=flag.metavar, help=flag.help),
         ],
     )
 

@@ -1,28 +1,16 @@
 """The flags of `spectralct init`."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
 from typer import Argument, Option
 
 from spectralct._checks import positive
-from spectralct._errors import InputError
+from spectralct.cli.lists import layers, parsed
 
 Length = Annotated[float | None, Option(metavar="MM")]
-
-
-def _parsed(flag: str, text: str | None, example: str, parse: Callable[[list[str]], Any]) -> Any:
-    try:
-        return None if text is None else parse([x.strip() for x in text.split(",")])
-    except (ValueError, TypeError, SyntaxError):
-        raise InputError(f"--{flag} must be like {example}, not {text!r}") from None
-
-
-def _layers(parts: list[str]) -> dict[str, float]:
-    return {name: positive(float(mm), name) for name, mm in (x.split("=") for x in parts if x)}
 
 
 def _shape(parts: list[str]) -> list[int]:
@@ -58,13 +46,13 @@ def init(
         "geometry.beam": beam,
         "geometry.angle_step_deg": angle_step,
         "model.tube": None if kvp is None else {"kvp": positive(kvp, "kvp")},
-        "model.filters": _parsed("filters", filters, "Al=2,Cu=0.1", _layers),
+        "model.filters": parsed("filters", filters, "Al=2,Cu=0.1", layers),
         "model.sensor": sensor,
-        "model.thresholds": _parsed("thresholds", thresholds, "20,50", lambda x: [*map(float, x)]),
+        "model.thresholds": parsed("thresholds", thresholds, "20,50", lambda x: [*map(float, x)]),
     }
     layout = Layout(
-        _parsed("shape", shape, "64,160", _shape),
-        _parsed("dtype", dtype, "'<u2'", lambda x: np.dtype(x[0]).str),
+        parsed("shape", shape, "64,160", _shape),
+        parsed("dtype", dtype, "'<u2'", lambda x: np.dtype(x[0]).str),
     )
     given = {key: value for key, value in stated.items() if value is not None}
     for note in write_draft(source, out, given, layout):

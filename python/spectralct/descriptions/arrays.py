@@ -58,9 +58,10 @@ class NamedArray:
                     source = Run(source, *spec.frames)
             self._positions = self._name_axes(source.shape, spec.axes, role, layouts)
             self.sizes = {x: source.shape[i] for x, i in self._positions.items()}
-            cut = [self._positions[x] for x in ("row", "view") if x in self._positions]
+            cut = [self._positions[x] for x in ("slice", "row", "view") if x in self._positions]
             self._source, self.dtype = Thrifty(source, cut), source.dtype
         streamed = ("row",) if whole_rows else ("row", "view")
+        streamed = ("slice",) if "slice" in self._order else streamed
         values = math.prod(self.size(x) for x in self._order if x not in streamed)
         if values > LARGEST_SLICE:
             raise InputError(

@@ -35,6 +35,12 @@ def read_document(path: Path, kind: type[D]) -> D:
         raise InputError(
             f"{path} describes a scan, not a study: run `spectralct reconstruct` on it"
         )
+    if kind is not schema.ImagesDescription and "images" in content:
+        raise InputError(f"{path} describes images, not a scan: run `spectralct synthesize` on it")
+    if kind is schema.ImagesDescription and "geometry" in content:
+        raise InputError(
+            f"{path} has a [geometry], so it does not describe images: see `reconstruct`"
+        )
     if gaps := gaps_in(content):
         raise InputError(f'{path} has gaps, marked "{GAP}", to fill in: {", ".join(gaps)}')
     try:

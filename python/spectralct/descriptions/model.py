@@ -19,6 +19,7 @@ from spectralct.physics.sensors import sensor_response
 from spectralct.physics.spectra import Spectrum, without_soft_tail
 from spectralct.physics.spectrum_files import read_spectrum
 from spectralct.physics.tube import tube_spectrum
+from spectralct.spectral.models import MOST_ENERGIES
 from spectralct.tomography.geometry import Geometry, ray_distances
 
 _PHYSICAL = ("tube", "spectrum", "filters", "photons", "bowtie")
@@ -92,7 +93,12 @@ class BeamReader:
         section.one_of("tube", "spectrum")
         if tube := section.tube:
             return tube_spectrum(tube.kvp, tube.anode_angle_deg, target=tube.target)
-        return read_spectrum(located(self._folder, str(section.spectrum)))
+        spectrum = read_spectrum(path := located(self._folder, str(section.spectrum)))
+        if (count := len(spectrum.energies)) > MOST_ENERGIES:
+            raise InputError(
+                f"{path} has {count} energies, but a model takes at most {MOST_ENERGIES}"
+            )
+        return spectrum
 
     def _illumination(
         self, model: schema.Model, source: Spectrum, photons: float | None

@@ -202,6 +202,33 @@ class ScanDescription(Document):
     slabs: Slabs | None = None
 
 
+class Insert(Section):
+    """A circle in a calibration image, in pixels."""
+
+    material: str
+    row: float
+    column: float
+    radius: Positive
+    slice: int | None = None
+
+
+class Images(Section):
+    attenuation: ArraySpec
+    scale: Positive = 1.0
+    offset: float = 0.0
+    pixel: Positive
+    slice_spacing: Positive | None = None
+    matrix: str | None = None
+    inserts: list[Insert] = []
+    calibration: ArraySpec | None = None
+    noise: list[Positive] | None = None
+
+
+class ImagesDescription(Document):
+    images: Images
+    model: Model | None = None
+
+
 class StudyGeometry(Geometry):
     columns: int
     views: Annotated[int, Field(gt=0, le=1 << 20)] | None = None

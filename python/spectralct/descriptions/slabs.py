@@ -32,7 +32,7 @@ def _millimetres(unit: str) -> float:
     return _MILLIMETRES[unit.lower()[:3]]
 
 
-def _material(heading: str, known: Materials) -> Material:
+def headed_material(heading: str, known: Materials) -> Material:
     """From a heading such as "PMMA thickness (mm)"."""
     name = re.sub(r"[(\[]\s*[)\]]", "", _UNIT.sub("", heading.removeprefix("'"))).strip(" _/,:-")
     try:
@@ -61,7 +61,7 @@ def read_slabs(path: str | os.PathLike[str]) -> tuple[Scan, tuple[Material, ...]
     title = table.preamble.rpartition(table.headings[0])[0]
     units = {_millimetres(x) for x in _UNIT.findall(title)}
     try:
-        materials = tuple(_material(x, known) for x in table.headings)
+        materials = tuple(headed_material(x, known) for x in table.headings)
     except InputError as error:
         raise InputError(f"{table_path}: {error}") from None
     scales = [

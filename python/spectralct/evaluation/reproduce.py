@@ -1,6 +1,7 @@
 """Run the paper's study, and write its table and its report."""
 
 import os
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -24,13 +25,37 @@ FURTHER_SYSTEMS = ("conventional-per-column", "ideal-low-noise", "silicon-low-no
 ITERATIVE_SYSTEMS = ("ideal-iterative", "silicon-iterative")
 
 
+_IDEAL_NOTES = {
+    "brain": "We keep the tabulated density of 1.04; the paper's value needs 1.05",
+    "spongiosa": "Another model of the tube",
+    "cortical_bone": "Another model of the tube",
+}
+
+
+def _conclusion(study: Study) -> str:
+    def worst(system: str, names: Iterable[str]) -> str:
+        return f"{max(abs(study.scores[system][x].bias) for x in names):.1f}"
+
+    def noise(system: str) -> str:
+        return f"{np.mean([study.scores[system][x].sd for x in soft]):.0f}"
+
+    soft, bone = [x for x in presets.SOFT_TISSUES if "lung" not in x], ["cortical_bone"]
+    return (
+        f"Synthetic HU put every soft tissue within {worst('ideal', soft)} HU of its ideal value "
+        f"on the ideal photon-counting detector, and within {worst('silicon', soft)} HU on "
+        f"silicon. The conventional scanner is up to {worst('conventional', soft)} HU off. In bone "
+        f"the three errors are {worst('ideal', bone)}, {worst('silicon', bone)} and "
+        f"{worst('conventional', bone)} HU, and the noise in soft tissue is {noise('ideal')}, "
+        f"{noise('silicon')} and {noise('conventional')} HU."
+    )
+
+
 def _assumptions(study: Study) -> dict[str, str]:
     scanner, geometry, grid = study.scanner, settings.GEOMETRY, settings.GRID
     fitted, used = study.calibrated_range
     return {
         "Tube and attenuation": "SpekPy's tungsten spectrum in 1 keV steps stands in for the "
         "paper's tube model, which moves bone and spongiosa. Attenuation is from the Elam tables.",
-        "Brain": "Its tabulated density, 1.04 g/cm³, is kept. The paper's 49 HU needs 1.05.",
         "Sampling": f"{geometry.columns} flat columns, {geometry.views} views, {settings.SUBRAYS} "
         f"rays a column averaged as intensities, and {grid.size}² pixels of {grid.pixel} mm.",
         "Phantom": f"Ten inserts on each ring, at radii of {presets.OUTER_RING:g} and "
@@ -59,7 +84,7 @@ def _assumptions(study: Study) -> dict[str, str]:
 def _add_tables(page: Page, study: Study) -> None:
     page.heading("Ideal Hounsfield units")
     page.table(
-        ["Material", "Ideal HU", "paper", "Effective energy (keV)", "paper"],
+        ["Material", "Ideal HU", "paper", "Effective energy (keV)", "paper", "Why they differ"],
         [
             (
                 figures.label(x),
@@ -67,12 +92,18 @@ def _add_tables(page: Page, study: Study) -> None:
                 row.ideal_hu,
                 f"{effective_energy(x):.1f}",
                 row.energy,
+                _IDEAL_NOTES.get(x, ""),
             )
             for x, row in TABLES.items()
         ],
     )
     page.heading("Bias and RMSE")
-    page.text("In HU, with the paper's value in brackets.")
+    page.text(
+        "In HU, with the paper's value in brackets. The paper leaves the sampling, the bowtie, the "
+        "regions and the thresholds open, and the RMSE depends on all of them: silicon's most of "
+        "all on its thresholds. The paper's multi-bin bias in bone, about -11 HU, is larger than "
+        "ours, and we have not found why. Our assumptions are at the end."
+    )
     page.table(
         ["Material", *(f"{system} {figure}" for system in SYSTEMS for figure in ("bias", "RMSE"))],
         [
@@ -137,7 +168,7 @@ def _add_monoenergetic(page: Page, study: Study) -> None:
 
 
 def _report(study: Study, run: str) -> Page:
-    page = Page("Synthetic Hounsfield units")
+    page = Page("Synthetic Hounsfield units", verdict=_conclusion(study))
     page.text(
         "The study of F. Grönberg and H. Bornefalk, “Reconstructing Accurate Synthetic Hounsfield "
         f"Units with Spectral CT Data”, simulated again {run}."

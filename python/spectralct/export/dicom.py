@@ -1,21 +1,26 @@
 """DICOM CT series, with the multi-energy attributes for spectral maps."""
 
 import datetime
+import io
 import math
-import re
-from dataclasses import dataclass, field
-from typing import Any
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from pydicom import Dataset, FileMetaDataset
+from pydicom import DataElement, Dataset, FileMetaDataset, dcmread
+from pydicom.config import IGNORE
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 
 from spectralct._version import __version__
+from spectralct.export.attributes import code, decimal, item, text
 from spectralct.export.volumes import Volume
 from spectralct.physics.materials import Material
 from spectralct.spectral.maps import Map
-from spectralct.tomography.geometry import ConeBeam, Geometry, ParallelBeam
 
+_MAY_BE_EMPTY = """PatientName PatientID PatientBirthDate PatientSex PatientPosition StudyDate
+StudyTime StudyID AccessionNumber ReferringPhysicianName PositionReferenceIndicator
+AcquisitionNumber KVP""".split()  # noqa: SIM905
 _HOUNSFIELD = ("[hnsf'U]", "UCUM", "Hounsfield unit")
 _NO_UNITS = ("1", "UCUM", "no units")
 # The fourth value of ImageType, RescaleType, and the unit's code.
@@ -29,133 +34,30 @@ _KINDS = {
     "hu": ("", "HU", _HOUNSFIELD),
     "mu": ("", "US", ("/mm", "UCUM", "per millimeter")),
 }
-# The multi-energy module demands some values that a scan description does not hold.
-_UNKNOWN = 0.0
 
 
 @dataclass(frozen=True)
-class Acquisition:
-    """What the series of one reconstruction share."""
+class Origin:
+    """What the series of one run share."""
 
-    title: str
-    geometry: Geometry
-    filter: str
+    shared: Dataset  # the patient, study and frame of reference, and how the scan was taken
+    method: str  # of the decomposition
     materials: tuple[Material, ...] = ()
-    has_contrast: bool = False
-    integrating: bool = False
-    bins: tuple[tuple[float, float], ...] = ()  # each one's nominal range in keV
-    kvp: float | None = None
-    study: str = field(default_factory=generate_uid)
-    frame: str = field(default_factory=generate_uid)
-    time: datetime.datetime = field(default_factory=datetime.datetime.now)
+    first_number: int = 1
+    sources: Callable[[int], list[tuple[str, str, int | None]]] | None = None
+    """For a slice, the class, instance and frame of each image that it is derived from."""
 
 
-def _text(value: str, length: int = 64) -> str:
-    """A backslash would split the value in two, and control characters are not allowed."""
-    plain = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", value).replace("\\", "/")
-    return plain.encode(errors="replace")[:length].decode(errors="ignore")
-
-
-def _decimal(value: float) -> str:
-    return f"{value:.9g}"
-
-
-def _item(**attributes: Any) -> Dataset:
-    item = Dataset()
-    for keyword, value in attributes.items():
-        setattr(item, keyword, value)
-    return item
-
-
-def _code(value: str, scheme: str, meaning: str) -> list[Dataset]:
-    return [_item(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning)]
-
-
-def _multienergy_acquisition(scan: Acquisition, thickness: float) -> Dataset:
-    geometry, moment = scan.geometry, scan.time.strftime("%Y%m%d%H%M%S")
-    paths = list(range(1, len(scan.bins) + 1))
-    to_axis = to_detector = _UNKNOWN
-    if not isinstance(geometry, ParallelBeam):
-        to_axis, to_detector = geometry.source_to_isocenter, geometry.source_to_detector
-    row, rows = thickness, 1
-    if isinstance(geometry, ConeBeam):
-        row, rows = geometry.row_pitch / geometry.magnification, geometry.rows
-    detectors = [
-        _item(
-            XRayDetectorIndex=index,
-            XRayDetectorID=str(index),
-            MultienergyDetectorType="INTEGRATING" if scan.integrating else "PHOTON_COUNTING",
-            NominalMinEnergy=_decimal(low),
-            NominalMaxEnergy=_decimal(high),
-        )
-        for index, (low, high) in enumerate(scan.bins, start=1)
-    ]
-    source = _item(
-        XRaySourceIndex=1,
-        XRaySourceID="1",
-        MultienergySourceTechnique="CONSTANT_SOURCE",
-        SourceStartDateTime=moment,
-        SourceEndDateTime=moment,
-    )
-    return _item(
-        MultienergyCTXRaySourceSequence=[source],
-        MultienergyCTXRayDetectorSequence=detectors,
-        MultienergyCTPathSequence=[
-            _item(
-                MultienergyCTPathIndex=i, ReferencedXRaySourceIndex=1, ReferencedXRayDetectorIndex=i
-            )
-            for i in paths
-        ],
-        CTAcquisitionDetailsSequence=[
-            _item(
-                ReferencedPathIndex=paths,
-                SingleCollimationWidth=row,
-                TotalCollimationWidth=rows * row,
-                TableHeight=_UNKNOWN,
-                GantryDetectorTilt=0,
-                DataCollectionDiameter=_decimal(geometry.field_of_view),
-            )
-        ],
-        CTGeometrySequence=[
-            _item(
-                ReferencedPathIndex=paths,
-                DistanceSourceToDetector=_decimal(to_detector),
-                DistanceSourceToDataCollectionCenter=to_axis,
-            )
-        ],
-        CTExposureSequence=[
-            _item(
-                ReferencedXRaySourceIndex=1,
-                ExposureModulationType="NONE",
-                ExposureTimeInms=_UNKNOWN,
-                XRayTubeCurrentInmA=_UNKNOWN,
-                ExposureInmAs=_UNKNOWN,
-            )
-        ],
-        CTXRayDetailsSequence=[
-            _item(
-                ReferencedPathIndex=paths,
-                KVP=_decimal(scan.kvp or _UNKNOWN),
-                FocalSpots=_UNKNOWN,
-                FilterType="UNKNOWN",
-                FilterMaterial="UNKNOWN",
-            )
-        ],
-    )
-
-
-def _add_multienergy(image: Dataset, definition: Map, scan: Acquisition, thickness: float) -> None:
-    image.MultienergyCTAcquisition = "YES"
-    image.MultienergyCTAcquisitionSequence = [_multienergy_acquisition(scan, thickness)]
-    basis = _text(f"Basis: {', '.join(x.name for x in scan.materials)}", 256)
+def _add_multienergy(image: Dataset, definition: Map, origin: Origin) -> None:
+    basis = text(f"Basis: {', '.join(x.name for x in origin.materials)}", 256)
+    if "MultienergyCTAcquisitionSequence" in image:
+        image.MultienergyCTAcquisition = "YES"
     image.MultienergyCTProcessingSequence = [
-        _item(DecompositionMethod="PROJECTION_BASED", DecompositionDescription=basis)
+        item(DecompositionMethod=origin.method, DecompositionDescription=basis)
     ]
     if definition.kind == "vmi" and not definition.is_noise:
-        energy = _item(MonoenergeticEnergyEquivalent=definition.energy)
+        energy = item(MonoenergeticEnergyEquivalent=definition.energy)
         image.MultienergyCTCharacteristicsSequence = [energy]
-    if scan.has_contrast:
-        image.ContrastBolusAgent = None  # present and empty: which agent was given is not known
 
 
 def _slope(volume: Volume) -> float:
@@ -164,58 +66,42 @@ def _slope(volume: Volume) -> float:
     return max(slope, 0.1) if volume.map.unit == "HU" and not volume.map.is_noise else slope
 
 
-def _series(volume: Volume, scan: Acquisition, number: int, window: tuple[float, float]) -> Dataset:
-    definition, grid, slope = volume.map, volume.grid, _slope(volume)
+def _series(volume: Volume, origin: Origin, number: int, window: tuple[float, float]) -> Dataset:
+    definition, place, slope = volume.map, volume.placement, _slope(volume)
     flavour, rescale_type, unit = _KINDS[definition.kind]
     if definition.is_noise:
         flavour, rescale_type = "NOISE", "US"
-    date, time = scan.time.strftime("%Y%m%d"), scan.time.strftime("%H%M%S")
-    mapping = _item(
+    date, time = datetime.datetime.now().strftime("%Y%m%d %H%M%S").split()
+    order = "PRIMARY" if origin.method == "PROJECTION_BASED" else "SECONDARY"
+    mapping = item(
         RealWorldValueIntercept=0.0,
         RealWorldValueSlope=slope,
-        LUTLabel=_text(definition.name, 16),
-        LUTExplanation=_text(definition.title),
-        MeasurementUnitsCodeSequence=_code(*unit),
+        LUTLabel=text(definition.name, 16),
+        LUTExplanation=text(definition.title),
+        MeasurementUnitsCodeSequence=code(*unit),
     )
     mapping.add_new("RealWorldValueFirstValueMapped", "SS", -32768)
     mapping.add_new("RealWorldValueLastValueMapped", "SS", 32767)
-    image = _item(
+    image = item(
         SpecificCharacterSet="ISO_IR 192",
         SOPClassUID=CTImageStorage,
-        ImageType=["DERIVED", "PRIMARY", "AXIAL", *([flavour] if flavour else [])],
-        PatientName="Research^Scan",
-        PatientID=_text(scan.title),
-        PatientBirthDate=None,
-        PatientSex=None,
-        PatientPosition=None,
-        StudyInstanceUID=scan.study,
-        StudyDate=date,
-        StudyTime=time,
-        StudyID="1",
-        StudyDescription=_text(scan.title),
-        AccessionNumber=None,
-        ReferringPhysicianName=None,
+        ImageType=["DERIVED", order, "AXIAL", *([flavour] if flavour else [])],
         Modality="CT",
         SeriesInstanceUID=generate_uid(),
         SeriesNumber=number,
-        SeriesDescription=_text(definition.title),
+        SeriesDescription=text(definition.title),
         ImageLaterality="U",
-        FrameOfReferenceUID=scan.frame,
-        PositionReferenceIndicator=None,
         Manufacturer="spectralct",
         SoftwareVersions=__version__,
         ContentDate=date,
         ContentTime=time,
         ImageComments="For research, not for diagnosis",
-        AcquisitionNumber=None,
-        KVP=None,
-        ConvolutionKernel=scan.filter,
-        ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
-        PixelSpacing=[_decimal(grid.pixel)] * 2,
-        SliceThickness=_decimal(volume.spacing),
-        SpacingBetweenSlices=_decimal(volume.spacing),
-        Rows=grid.size,
-        Columns=grid.size,
+        ImageOrientationPatient=[decimal(x) for x in place.orientation.ravel()],
+        PixelSpacing=[decimal(x) for x in place.pixel],
+        SliceThickness=decimal(place.thickness),
+        SpacingBetweenSlices=decimal(place.spacing),
+        Rows=place.shape[-2],
+        Columns=place.shape[-1],
         SamplesPerPixel=1,
         PhotometricInterpretation="MONOCHROME2",
         BitsAllocated=16,
@@ -223,29 +109,51 @@ def _series(volume: Volume, scan: Acquisition, number: int, window: tuple[float,
         HighBit=15,
         PixelRepresentation=1,
         RescaleIntercept="0",
-        RescaleSlope=_decimal(slope),
+        RescaleSlope=decimal(slope),
         RescaleType=rescale_type,
         RealWorldValueMappingSequence=[mapping],
-        WindowCenter=_decimal(sum(window) / 2),
-        WindowWidth=_decimal(window[1] - window[0]),
+        WindowCenter=decimal(sum(window) / 2),
+        WindowWidth=decimal(window[1] - window[0]),
         VOILUTFunction="LINEAR_EXACT" if window[1] - window[0] < 10 else "LINEAR",
     )
+    image.update(item(**dict.fromkeys(_MAY_BE_EMPTY)))
+    image.update(origin.shared)
     if flavour:
-        _add_multienergy(image, definition, scan, volume.spacing)
-    image.file_meta = FileMetaDataset()
-    image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        _add_multienergy(image, definition, origin)
     return image
 
 
-def write_series(volume: Volume, scan: Acquisition, number: int) -> None:
-    """One file a slice, under dicom/<map>/ beside the volume."""
+def _encoded(image: Dataset) -> Dataset:
+    """Read back from its bytes, its elements are not encoded again for each slice."""
+    image.file_meta = FileMetaDataset()
+    image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    image.SOPInstanceUID = generate_uid()
+    with warnings.catch_warnings(action="ignore"):  # of a source's values that break the rules
+        image.save_as(buffer := io.BytesIO(), enforce_file_format=True)
+    return dcmread(io.BytesIO(buffer.getvalue()))
+
+
+def _reference(kind: str, instance: str, frame: int | None) -> Dataset:
+    reference = Dataset()
+    for tag, uid in ((0x00081150, kind), (0x00081155, instance)):
+        reference.add(DataElement(tag, "UI", uid, validation_mode=IGNORE))
+    if frame is not None:
+        reference.ReferencedFrameNumber = frame + 1
+    return reference
+
+
+def write_series(volume: Volume, origin: Origin, number: int) -> None:
+    """One file a slice, under dicom/<map>/ beside the volume. `number` counts from zero."""
     folder = volume.path.parent / "dicom" / volume.map.name
     folder.mkdir(parents=True)
-    image = _series(volume, scan, number, volume.windows()[0])
-    for index, values in enumerate(volume.slices()):
+    image = _encoded(_series(volume, origin, origin.first_number + number, volume.windows()[0]))
+    place, normal, slope = volume.placement, volume.placement.normal, _slope(volume)
+    for index, (values, position) in enumerate(zip(volume.slices(), place.positions, strict=True)):
         image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = generate_uid()
         image.InstanceNumber = index + 1
-        image.ImagePositionPatient = [_decimal(x) for x in volume.position(index)]
-        image.SliceLocation = image.ImagePositionPatient[2]
-        image.add_new("PixelData", "OW", np.rint(values / _slope(volume)).astype("<i2").tobytes())
+        image.ImagePositionPatient = [decimal(x) for x in position]
+        image.SliceLocation = decimal(position @ normal)
+        if origin.sources:
+            image.SourceImageSequence = [_reference(*x) for x in origin.sources(index)]
+        image.add_new("PixelData", "OW", np.rint(values / slope).astype("<i2").tobytes())
         image.save_as(folder / f"{index + 1:05}.dcm", enforce_file_format=True)

@@ -8,13 +8,15 @@ from spectralct.export.volumes import Volume
 def write_nifti(volume: Volume) -> None:
     import nibabel
 
-    affine = np.diag([volume.grid.pixel, volume.grid.pixel, volume.step, 1])
-    affine[:3, 3] = volume.position(0)
+    place, affine = volume.placement, np.eye(4)
+    along, down = place.orientation * np.reshape(place.pixel[::-1], (2, 1))
+    affine[:3] = np.transpose([along, down, place.step, place.positions[0]])
     affine[:2] *= -1  # NIfTI's axes point right and anterior
     header = nibabel.Nifti1Header(endianness="<")
     header.set_data_dtype("<f4")
-    header.set_data_shape((volume.grid.size, volume.grid.size, volume.count))
-    header.set_qform(affine, "scanner")
+    header.set_data_shape((*place.shape[:-3:-1], volume.count))
+    is_sheared = place.spacing < 0.9999 * np.linalg.norm(place.step)  # as under a tilted gantry
+    header.set_qform(affine, "unknown" if is_sheared else "scanner")
     header.set_sform(affine, "scanner")
     header.set_xyzt_units("mm")
     header["descrip"] = f"{volume.map.name} {volume.map.unit}".encode()[:79]

@@ -8,35 +8,18 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct.formats.npy import NpyWriter
 from spectralct.formats.opening import open_array
+from spectralct.formats.placement import Placement
 from spectralct.spectral.maps import Map
-from spectralct.tomography.grid import Grid
 
 _SOFT_TISSUE = (-150.0, 150.0)
 
 
 class Volume(NpyWriter):
-    """One map's slices. A scan without a slice axis gives a 2-D array.
+    """One map's slices. A scan without a slice axis gives a 2-D array."""
 
-    `heights` is where the first slice lies in the patient, towards the head, and the step.
-    """
-
-    def __init__(
-        self,
-        folder: Path,
-        definition: Map,
-        grid: Grid,
-        slices: int | None,
-        heights: tuple[float, float],
-    ) -> None:
-        shape = (grid.size, grid.size) if slices is None else (slices, grid.size, grid.size)
-        super().__init__(folder / f"{definition.name}.npy", shape, "<f4")
-        self.map, self.grid, self.count, self.spacing = (
-            definition,
-            grid,
-            slices or 1,
-            abs(heights[1]),
-        )
-        self.first_height, self.step = heights
+    def __init__(self, folder: Path, definition: Map, placement: Placement) -> None:
+        super().__init__(folder / f"{definition.name}.npy", placement.shape, "<f4")
+        self.map, self.placement, self.count = definition, placement, placement.count
         self.largest = 0.0  # in size
 
     def append(self, values: Array) -> None:
@@ -63,8 +46,3 @@ class Volume(NpyWriter):
         if self.map.unit == "HU" and not self.map.is_noise:
             return [_SOFT_TISSUE, (-1000.0, max(round(high, -2), 500))]
         return [(5.0, max(high, 10)) if self.map.kind == "zeff" else (low, max(high, low + 1e-6))]
-
-    def position(self, index: int) -> tuple[float, float, float]:
-        """Of a slice's first pixel, in DICOM's patient axes: left is x, and posterior is -y."""
-        x, y = self.grid.coordinates()
-        return float(x[0, 0]), -float(y[0, 0]), self.first_height + index * self.step

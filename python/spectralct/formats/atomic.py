@@ -3,10 +3,12 @@
 import os
 import shutil
 import signal
+import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from spectralct._errors import InputError
@@ -50,16 +52,48 @@ def _publish(staging: Path, folder: Path) -> None:
             source.replace(target)
 
 
+def _locked(folder: Path, locks: ExitStack, patience: float = 0) -> bool:
+    """Whether this process now holds its lock, which the system frees if the process dies."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    end = time.monotonic() + patience
+    with suppress(OSError):  # some network file systems have no locks
+        locks.callback(os.close, handle := os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+        while True:
+            with suppress(BlockingIOError):
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return True
+            if time.monotonic() >= end:
+                break
+            time.sleep(0.01)
+    return False
+
+
+def _new_staging(folder: Path, locks: ExitStack) -> Path:
+    """It also clears those of dead runs: a live run holds the lock of its own."""
+    with ExitStack() as brief:
+        if _locked(folder, brief, patience=2):  # so that none is between its making and its lock
+            for other in folder.glob(".partial-*"):
+                if not other.is_symlink() and _locked(other, brief):
+                    shutil.rmtree(other, ignore_errors=True)
+        staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+        _locked(staging, locks)
+    return staging
+
+
 @contextmanager
 def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
     """A folder to write in, whose content moves into `folder` if the block succeeds."""
     folder = Path(folder)
     created: list[Path] = []
+    locks = ExitStack()
     try:
         try:
             created = [x for x in (folder, *folder.parents) if not x.exists()]
             folder.mkdir(parents=True, exist_ok=True)
-            staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+            staging = _new_staging(folder, locks)
         except OSError as error:
             reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot write in {folder}: {reason}") from error
@@ -74,3 +108,5 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
             with suppress(OSError):
                 path.rmdir()
         raise
+    finally:
+        locks.close()

@@ -16,10 +16,12 @@ from spectralct._errors import InputError
 from spectralct.formats.failures import reading
 from spectralct.formats.text import LARGEST_TEXT, file_size, read_text
 
+MOST_LINES = 1 << 21
+
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Not a spreadsheet's error value, such as #N/A or #DIV/0!.
-_COMMENT = re.compile(r"\s*(%|//|#(?!(N/?[AVDB]|[^\s,;]+[!?]|#+)[\s,;|]+[\d.+-]))")
+COMMENT = re.compile(r"\s*(%|//|#(?!(N/?[AVDB]|[^\s,;]+[!?]|#+)[\s,;|]+[\d.+-]))")
 _INDEX = re.compile(
     r"(?i)(view|slab|stack|frame|projection|image|index|idx|id|no|nr|number|#)"
     r"([ _](no|nr|number|index|#))?\.?"
@@ -34,7 +36,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class _Row:
+class Row:
     line: int
     cells: list[str]
 
@@ -47,7 +49,7 @@ class _Row:
         return self.numbers == len(self.cells)
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
+def split_lines(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     rows = []
     for number, line in lines:
         text = " ".join(line.split()) if delimiter == " " else line
@@ -59,11 +61,15 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            rows.append(_Row(number, cells))
-    return _without_notes(rows, delimiter)
+            rows.append(Row(number, cells))
+    return rows
 
 
-def _without_notes(rows: list[_Row], delimiter: str) -> list[_Row]:
+def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    return _without_notes(split_lines(lines, delimiter), delimiter)
+
+
+def _without_notes(rows: list[Row], delimiter: str) -> list[Row]:
     """Drop the columns that hold only words or nothing beside the numbers."""
     data = [row.cells for row in rows if row.numbers > 1]
     if not data and delimiter != " ":
@@ -74,11 +80,11 @@ def _without_notes(rows: list[_Row], delimiter: str) -> list[_Row]:
     idle -= {i for cells in data for i, cell in enumerate(cells) if re.match(r"[+-]?[.,]?\d", cell)}
     if not idle:
         return rows
-    kept = [_Row(x.line, [cell for i, cell in enumerate(x.cells) if i not in idle]) for x in rows]
+    kept = [Row(x.line, [cell for i, cell in enumerate(x.cells) if i not in idle]) for x in rows]
     return [row for row in kept if row.cells]
 
 
-def _numbers(rows: list[_Row], path: Path) -> Array:
+def numbers_in(rows: list[Row], path: Path) -> Array:
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     commas = [entry for entry in cells if "," in entry[1]]
     grouped_points = any("." in cell and _GROUPED.fullmatch(cell) for _, cell in cells)
@@ -96,7 +102,7 @@ def _numbers(rows: list[_Row], path: Path) -> Array:
     return values.reshape(len(rows), -1)
 
 
-def _refuse(row: _Row, width: int, path: Path) -> InputError:
+def refusal(row: Row, width: int, path: Path) -> InputError:
     text = next((cell for cell in row.cells if not _NUMBER.fullmatch(cell)), None)
     if text is None:
         problem = f"has {len(row.cells)} values where other rows have {width}"
@@ -105,7 +111,7 @@ def _refuse(row: _Row, width: int, path: Path) -> InputError:
     return InputError(f"{path}, line {row.line} {problem}")
 
 
-def _headings(above: list[_Row], width: int) -> list[str]:
+def headings_of(above: list[Row], width: int) -> list[str]:
     """The last row of the table's width, joined to the one before it if it holds only units."""
     rows = [row.cells for row in above if len(row.cells) == width]
     units = re.compile(r"[(\[].*[)\]]|[mcuµ]?m|[km]?ev|-?", re.IGNORECASE)
@@ -140,7 +146,7 @@ def without_index(table: Table) -> Table:
     return table
 
 
-def _is_lone_column(rows: list[_Row]) -> bool:
+def _is_lone_column(rows: list[Row]) -> bool:
     """Whether the commas that split these rows are decimal marks, as in 0 / 0,5 / 1 / 1,5."""
     numeric = [row.cells for row in rows if row.numeric]
     words = [row.cells for row in rows if not row.numbers]
@@ -154,16 +160,23 @@ def _is_lone_column(rows: list[_Row]) -> bool:
     )
 
 
-def _fit(rows: list[_Row]) -> tuple[int, int]:
+def _fit(rows: list[Row]) -> tuple[int, int]:
     """How well a delimiter parts them: the numbers in whole rows, and then in any."""
     return sum(x.numbers for x in rows if x.numeric), sum(x.numbers for x in rows)
 
 
-def read_table(path: Path) -> Table:
+def numbered_lines(path: Path, most: int = MOST_LINES) -> list[tuple[int, str]]:
+    """Of a text file, or of a workbook with tabs between its cells."""
     text = _workbook_text(path) if path.suffix.lower() == ".xlsx" else read_text(path)
+    if (count := text.count("\n")) > most:
+        raise InputError(f"{path} has {count} lines, past the limit of {most} for such a table")
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
-    everything = list(enumerate(text.split("\n"), start=1))
-    lines = [(i, x) for i, x in everything if x.strip() and not _COMMENT.match(x)]
+    return list(enumerate(text.split("\n"), start=1))
+
+
+def read_table(path: Path, most_lines: int = MOST_LINES) -> Table:
+    everything = numbered_lines(path, most_lines)
+    lines = [(i, x) for i, x in everything if x.strip() and not COMMENT.match(x)]
     delimiter = max("\t;,| ", key=lambda d: _fit(_split(lines[-200:], d)))
     rows = _split(lines, delimiter)
     if delimiter == "," and _is_lone_column(rows):
@@ -171,7 +184,7 @@ def read_table(path: Path) -> Table:
     widths = Counter(len(row.cells) for row in rows if row.numeric)
     if not widths:
         if partly := [row for row in rows if row.numbers]:
-            raise _refuse(partly[-1], 0, path)
+            raise refusal(partly[-1], 0, path)
         raise InputError(f"{path} holds no rows of numbers")
     width = max(widths, key=lambda size: (widths[size], size))
     first = next(i for i, row in enumerate(rows) if row.numeric and len(row.cells) == width)
@@ -185,13 +198,13 @@ def read_table(path: Path) -> Table:
     damaged = [x for x in above[-1:] if x.numeric or (x.numbers and len(x.cells) == width)]
     for row in damaged + body:
         if not row.numeric or len(row.cells) != width:
-            raise _refuse(row, width, path)
+            raise refusal(row, width, path)
 
     preamble = everything[: body[0].line - 1]
     # np.savetxt writes the heading as a comment.
-    commented = [(i, x.lstrip("#% ")) for i, x in preamble if _COMMENT.match(x)]
-    headings = _headings(above, width) or _headings(_split(commented[-1:], delimiter), width)
-    values = _numbers(body, path)
+    commented = [(i, x.lstrip("#% ")) for i, x in preamble if COMMENT.match(x)]
+    headings = headings_of(above, width) or headings_of(_split(commented[-1:], delimiter), width)
+    values = numbers_in(body, path)
     if width > 1 and headings[:1] == [""]:  # a column of row numbers
         values, headings = values[:, 1:], headings[1:]
     return Table(values, headings, "\n".join(line for _, line in preamble))

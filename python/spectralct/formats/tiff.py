@@ -87,3 +87,17 @@ def open_tiff(paths: list[Path]) -> StoredArray:
     if imagej.get("cf") == 0:  # a straight line, by which ImageJ also stores signed values
         return Scaled(source, float(imagej.get("c1", 1)), float(imagej.get("c0", 0)))
     return source
+
+
+def tiff_spacing(path: Path) -> tuple[float, float, float] | None:
+    """In mm between the slices, rows and columns, if the file is a TIFF that states them."""
+    if path.suffix.lower() not in (".tif", ".tiff") or not path.is_file():
+        return None
+    with reading(path), _images(path, True) as parts:
+        page, imagej = parts[0].keyframe, parts[0].parent.imagej_metadata or {}
+        unit = imagej.get("unit", "cm" if page.resolutionunit == 3 else "")
+        along, down = page.resolution
+    scale = {"mm": 1, "cm": 10, "um": 1e-3, "micron": 1e-3, "\\u00B5m": 1e-3}.get(unit)
+    if not (scale and along and down):
+        return None
+    return scale * (abs(imagej.get("spacing", 0)) or 1 / down), scale / down, scale / along

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spectralct._checks import Array, positive
-from spectralct._memory import require_memory
+from spectralct._machine import require_memory
 from spectralct.corrections.gaps import fill_gaps
 from spectralct.iterative import space
 from spectralct.iterative.one_step import Problem, solve, warn_if_unfinished

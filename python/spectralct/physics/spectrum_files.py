@@ -12,6 +12,8 @@ from spectralct.physics.response import cell_edges
 from spectralct.physics.spectra import Spectrum
 from spectralct.physics.tube import PAPER_FILTERS, tube_spectrum
 
+MOST_LINES = 100_000  # steps of 2 eV up to 200 keV
+
 _AMOUNT = re.compile(r"photon|fluence|count|intensit|spectrum|flux|weight", re.IGNORECASE)
 _ENERGY = re.compile(r"energ|(?<![a-z])[km]?ev\b|^e\b", re.IGNORECASE)
 _PER_KEV = re.compile(r"(/|per[ _])\(?kev|kev\^?-1", re.IGNORECASE)
@@ -39,7 +41,7 @@ def _columns(table: Table, path: Path) -> tuple[int, int]:
 
 def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
     """Read a table of energies in keV and photons, or a spectrum of SpekPy's or XCIST's."""
-    table = read_table(Path(path))
+    table = read_table(Path(path), MOST_LINES)
     rows = table.values[:, _columns(table, Path(path))]
     energies, photons = rows[np.argsort(rows[:, 0])].T
     steps = np.diff(energies)
@@ -86,7 +88,9 @@ def _tube(text: str) -> Spectrum | None:
     return tube_spectrum(settings["kvp"], settings.get("angle", 7), filters or PAPER_FILTERS)
 
 
-def resolve_reference(reference: Spectrum | str | os.PathLike[str]) -> Spectrum:
+def resolve_reference(
+    reference: Spectrum | str | os.PathLike[str], role: str = "reference"
+) -> Spectrum:
     """From a file or a description of a tube."""
     if isinstance(reference, Spectrum):
         return reference
@@ -95,6 +99,6 @@ def resolve_reference(reference: Spectrum | str | os.PathLike[str]) -> Spectrum:
     if spectrum := _tube(str(reference)):
         return spectrum
     raise InputError(
-        f"the reference {str(reference)!r} is neither a file that exists nor a tube such as "
+        f"the {role} {str(reference)!r} is neither a file that exists nor a tube such as "
         "'120 kVp, 7 deg, 3 mm Al, 0.5 mm Cu'"
     )

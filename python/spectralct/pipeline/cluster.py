@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from dataclasses import is_dataclass
 from typing import Any, Protocol, TypeVar
 
-from spectralct._errors import InputError, import_extra
+from spectralct._errors import InputError, import_extra, listing
+from spectralct._version import __version__
 
 CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 60  # with a cluster that has no workers
@@ -82,6 +83,24 @@ def _here(stage: Callable[[A], B], blocks: Iterable[A], /) -> Iterator[B]:
     return map(stage, blocks)
 
 
+def _require_same_version(client: Any) -> None:
+    def installed() -> str:  # nested, so that it travels whole and needs nothing of ours there
+        try:
+            return str(__import__("spectralct").__version__)
+        except ImportError:
+            return "none"
+
+    found = {"the scheduler": client.run_on_scheduler(installed)}
+    found |= {
+        f"the worker at {at}": x for at, x in client.run(installed, on_error="ignore").items()
+    }
+    if others := [f"{who} has {x}" for who, x in found.items() if x != __version__]:
+        raise InputError(
+            f"the scheduler and every worker need spectralct {__version__}, but "
+            + listing(others, 3)
+        )
+
+
 @contextmanager
 def runner(address: str | None) -> Iterator[Runner]:
     if not address:
@@ -93,4 +112,5 @@ def runner(address: str | None) -> Iterator[Runner]:
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
     with client:
+        _require_same_version(client)
         yield _Cluster(client, distributed)

@@ -29,6 +29,8 @@ class Findings:
     rays: Array  # [Status]: how many have it
     dead: Array  # [row, column]
     shown_status: Array | None  # [view, column], if the block has the row that the report shows
+    sinogram: Array | None  # [view, column, bin]: the same row's readings
+    frame: Array | None  # [row, column, bin], if it has the view that the report shows
     edge_and_peak: Array  # see `edge_and_peak`
     fit: Array | None = None  # [2, row, column]: sums of chi squared and of its degrees of freedom
     shadow: Array | None = None  # [column, material]: the shown row's mean paths over the views
@@ -56,6 +58,8 @@ class Summary:
         self.rays = np.zeros(len(Status), int)
         self.dead = np.zeros((scan.rows, columns), bool)
         self.shown_status = np.zeros((job.geometry.views, columns), np.uint8)
+        self.sinogram = np.full((job.geometry.views, columns, scan.source.data.bins), np.nan, "f4")
+        self.frame = np.full((scan.rows, *self.sinogram.shape[1:]), np.nan, "f4")
         self._read = np.zeros(scan.rows, bool)
         self._fit = np.zeros((2, scan.rows, columns), np.float32)
         self._edge_and_peak, self._invalid, self._beyond = np.zeros(2), 0, 0
@@ -73,7 +77,9 @@ class Summary:
         self._edge_and_peak = np.maximum(self._edge_and_peak, found.edge_and_peak.max(axis=1))
         self._beyond += found.beyond_calibration
         if found.shown_status is not None:
-            self.shown_status[views] = found.shown_status
+            self.shown_status[views], self.sinogram[views] = found.shown_status, found.sinogram
+        if found.frame is not None:
+            self.frame[rows] = found.frame
         if found.shadow is not None:
             self._shadow = found.shadow
         if found.fit is not None:
@@ -89,9 +95,27 @@ class Summary:
         return self._fit[0] / np.where(self._fit[1] > 0, self._fit[1], np.nan)
 
     @property
-    def misfits(self) -> list[float]:
-        """The mean of each row that has any."""
-        return [float(np.nanmean(row)) for row in self.misfit if np.isfinite(row).any()]
+    def misfits(self) -> Array:
+        """[row]: the mean of that."""
+        return np.ma.masked_invalid(self.misfit).mean(axis=1).filled(np.nan)
+
+    @property
+    def is_truncated(self) -> bool:
+        return bool(is_truncated(*self._edge_and_peak))
+
+    @property
+    def _flaws(self) -> str:
+        return " or ".join(sorted(self._scan.source.data.flaws)) or "not finite"
+
+    def corrections(self) -> list[str]:
+        """What was done about the flaws that were found, for the report."""
+        done = {
+            f"{np.count_nonzero(self.dead):,} dead elements were {self._fate}.": self.dead.any(),
+            f"{self._invalid:,} rays are {self._flaws}, and were {self._fate}.": self._invalid,
+            "Truncated views were extrapolated.": self.is_truncated
+            and self._job.options.extrapolate,
+        }
+        return [text for text, holds in done.items() if holds]
 
     def _warn_of_lone_rays(self, starved: float, failed: float) -> None:
         if starved > STARVED_SHARE:
@@ -152,9 +176,9 @@ class Summary:
         if self.rays[Status.INVALID] == self.rays.sum():
             raise InputError("the scan has no usable ray")
         self._warn_of_lengths()
-        shares, worst = self.shares, max(self.misfits, default=0)
+        shares, worst = self.shares, np.nan_to_num(self.misfits).max()
         beyond = self._beyond / self.rays.sum()
-        if is_truncated(*self._edge_and_peak):
+        if self.is_truncated:
             outcome = "so expect a bright rim and biased values"
             if self._job.options.extrapolate or self._job.iterates:
                 outcome = "and were extrapolated, but values may be biased, most of all at the rim"
@@ -183,5 +207,4 @@ class Summary:
         self._warn_of_dead_elements()
         self._warn_of_gaps()
         if self._invalid:
-            flaws = " or ".join(sorted(self._scan.source.data.flaws)) or "not finite"
-            warn(f"{self._invalid} rays are {flaws}, and were {self._fate}")
+            warn(f"{self._invalid} rays are {self._flaws}, and were {self._fate}")

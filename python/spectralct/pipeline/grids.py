@@ -6,11 +6,13 @@ import numpy as np
 
 from spectralct._checks import frozen_floats
 from spectralct._errors import InputError
+from spectralct.formats.placement import Placement
 from spectralct.pipeline.opening import OpenScan
 from spectralct.pipeline.options import Options
 from spectralct.pipeline.preview import coarse_grid
+from spectralct.reports.thinning import Axis
 from spectralct.tomography.conical import Conical
-from spectralct.tomography.geometry import ParallelBeam
+from spectralct.tomography.geometry import FanBeam, ParallelBeam
 from spectralct.tomography.grid import Grid
 from spectralct.tomography.native import require_fit
 from spectralct.tomography.pieces import Method
@@ -88,3 +90,24 @@ def plan_grid(scan: OpenScan, method: Method, options: Options) -> Grid:
         )
     require_fit(geometry, grid)
     return coarse_grid(grid) if options.preview else grid
+
+
+def placed(scan: OpenScan, grid: Grid) -> tuple[Placement, list[Axis]]:
+    """In the patient, and along the grid's own z, y and x.
+
+    With x to the patient's left and y anterior, a right-handed z points to the feet. A fan beam has
+    no z of its own, and its slices go towards the head.
+    """
+    z, rows = Axis(len(grid.heights), float(grid.heights[0]), grid.spacing), scan.binning.rows
+    has_slices = grid.slices is not None or "row" in scan.source.data.array.sizes
+    if grid.slices is None:
+        z = Axis.centred(rows.count, scan.slice_spacing, rows.shift * scan.source.slice_spacing)
+    height, step = -z.first, -z.step
+    if isinstance(scan.geometry, FanBeam):
+        height, step = z.first + (rows.stored - 1) / 2 * scan.source.slice_spacing, z.step
+    x, y = (
+        Axis.centred(grid.size, way * grid.pixel, at)
+        for way, at in zip((1, -1), grid.center, strict=False)
+    )
+    shape, corner = (z.count,) * has_slices + (grid.size,) * 2, np.r_[x.first, -y.first, height]
+    return Placement.even(shape, (grid.pixel,) * 2, corner, np.r_[0, 0, step]), [z, y, x]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spectralct._memory import gigabytes, require_memory
+from spectralct._machine import gigabytes, require_memory
 from spectralct.corrections.binning import Axis, Binning
 from spectralct.corrections.readings import LineIntegrals
 from spectralct.corrections.truncation import edge_and_peak, is_truncated

@@ -1,16 +1,16 @@
 """The job that some options make for a scan. Whatever can be refused is refused here."""
 
-import os
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from spectralct._checks import Array, positive
 from spectralct._errors import InputError, unknown, warn
+from spectralct._machine import require_memory
 from spectralct.calibration.cupping import CuppingCalibration
-from spectralct.physics.spectrum_files import read_spectrum, resolve_reference
+from spectralct.physics.spectrum_files import resolve_reference
 from spectralct.pipeline.grids import plan_grid
+from spectralct.pipeline.maps import spectral_maps
 from spectralct.pipeline.opening import OpenScan
 from spectralct.pipeline.options import Options, items, names
 from spectralct.spectral.basis import Basis
@@ -23,6 +23,7 @@ from spectralct.tomography.grid import Grid
 from spectralct.tomography.pieces import Method, Piece
 
 ESTIMATORS = ("pooled", "ml")
+SPARE = 200e6  # bytes, for a block of rays
 METHODS = ("fbp", "iterative")
 
 
@@ -35,11 +36,13 @@ class Job:
     method: Method
     grid: Grid
     maps: tuple[Map, ...]
-    basis: Basis | None  # None for a single channel
+    maker: MapMaker | None
+    basis: Basis | None  # both None for a single channel
     scale: Array  # [channel]: typical attenuation
     cupping: CuppingCalibration | None
     rows: int  # of the detector
     shown_row: int  # the detector row that the report looks at closely
+    shown_view: int = 0  # and the view
 
     @property
     def precision(self) -> np.dtype[np.floating]:
@@ -85,13 +88,14 @@ def plan_job(scan: OpenScan, options: Options) -> Job:
     geometry, model = scan.geometry, scan.model
     method = method_for(geometry)
     grid = plan_grid(scan, method, options)
-    options = _checked(options)
+    options, maker = _checked(options), _maker(scan, options)
     job = Job(
         options=replace(options, calibration=None),
         geometry=geometry,
         method=method,
         grid=grid,
-        maps=tuple(_define_maps(scan, options)),
+        maps=tuple(_define_maps(maker, scan, options)),
+        maker=maker,
         basis=model.basis if model else None,
         scale=model.scale if model else np.ones(1),
         cupping=scan.cupping,
@@ -99,44 +103,44 @@ def plan_job(scan: OpenScan, options: Options) -> Job:
         shown_row=scan.middle.start,
     )
     # A part of a volume may not need the middle row.
-    bands = [piece.window.rows for slab in job.slabs() for piece in slab]
-    first, end = min(x.start for x in bands), max(x.stop for x in bands)
-    return replace(job, shown_row=min(max(job.shown_row, first), end - 1))
+    windows = [piece.window for slab in job.slabs() for piece in slab]
+    first, end = min(x.rows.start for x in windows), max(x.rows.stop for x in windows)
+    job = replace(job, shown_row=min(max(job.shown_row, first), end - 1))
+    if not (job.iterates or options.scheduler):
+        _require_room(job)
+    return replace(job, shown_view=windows[len(windows) // 2].views.start)
 
 
-def _define_maps(scan: OpenScan, options: Options) -> list[Map]:
+def _require_room(job: Job) -> None:
+    """A block holds at least one slice, or in a cone beam a line of them."""
+    slices, count = max(x[0].slices.stop - x[0].slices.start for x in job.slabs()), len(job.scale)
+    each = 4 * slices * (3 * job.channels + len(job.maps)) + 80  # bytes for each pixel
+    each += (130 + 30 * count**2) * job.options.low_noise
+
+    def cure(free: float) -> str:
+        size = int((max(free - SPARE, 0) / each) ** 0.5)
+        return f"--size {size} would fit" if size else "free some"
+
+    require_memory(SPARE + each * job.grid.size**2, f"a grid of {job.grid.size}² pixels", cure)
+
+
+def _maker(scan: OpenScan, options: Options) -> MapMaker | None:
     if scan.model is None:
-        return [_single_channel_map(options, scan.cupping is not None)]
+        return None
     reference = None if options.reference is None else resolve_reference(options.reference)
     shown = scan.models.basis if scan.models.slabs and items(options.basis) else None
-    maps = _spectral_maps(MapMaker(scan.model.basis, reference, shown), names(options.maps))
+    return MapMaker(scan.model.basis, reference, shown)
+
+
+def _define_maps(maker: MapMaker | None, scan: OpenScan, options: Options) -> list[Map]:
+    if maker is None:
+        return [_single_channel_map(options, scan.cupping is not None)]
+    maps = spectral_maps(maker, names(options.maps))
     if options.noise_maps:
         maps += [x.noise() for x in maps if x.electrons is None]
         if options.low_noise:
             warn("the noise maps are those of the images before low-noise filtering")
     return maps
-
-
-def _spectral_maps(maker: MapMaker, asked: list[str]) -> list[Map]:
-    maps: list[Map] = []
-    for name in asked or ["shu"]:
-        kind, _, argument = name.partition(":")
-        if name.lower() == "basis":
-            maps += map(maker.define, maker.material_names())
-        elif kind.lower() == "shu" and (
-            os.path.isfile(argument) or Path(argument).suffix[1:].isalpha()
-        ):
-            path = Path(argument)
-            maps.append(maker.for_reference(read_spectrum(path), path.stem, path.name))
-        else:
-            maps.append(maker.define(name))
-    by_name: dict[str, Map] = {}
-    for definition in maps:
-        if not np.array_equal(
-            by_name.setdefault(definition.name, definition).weights, definition.weights
-        ):
-            raise InputError(f"two different maps would both be written as {definition.name}")
-    return list(by_name.values())
 
 
 def _single_channel_map(options: Options, corrected: bool) -> Map:

@@ -187,7 +187,7 @@ class OpenScan:
         )
         return flux_from_air(values[:, :, kept].sum(axis=-1, dtype=float), air[:, kept])
 
-    def _flux(self, window: Window) -> Array | None:
+    def flux(self, window: Window) -> Array | None:
         """[view]. Slices that were scanned one by one each have their own."""
         data, middle, views = self.source.data, self.middle.start, self.geometry.views
         if not data.finds_flux:
@@ -216,7 +216,7 @@ class OpenScan:
         return self._dead[band]
 
     def read(self, window: Window) -> Readings:
-        data, stored, flux = self.source.data, self.stored(window), self._flux(window)
+        data, stored, flux = self.source.data, self.stored(window), self.flux(window)
         values, known = data.read(stored.rows, stored.views), self.models.of(stored.rows)
         if flux is not None:
             values = values / flux[:, None, None, None].astype(np.result_type(values, np.float32))

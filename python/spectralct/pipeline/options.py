@@ -3,9 +3,13 @@
 import functools
 import inspect
 import os
+import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import Field, dataclass, field, fields
+from numbers import Number
 from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar
+
+import numpy as np
 
 from spectralct.physics.materials import MaterialLike
 from spectralct.physics.spectra import Spectrum
@@ -85,6 +89,30 @@ class Options:
     progress: bool = False
 
 
+_SHARED = {x.name: x for x in fields(Options)}
+
+
+def _as_in_reconstruct(name: str) -> Any:
+    return field(default=_SHARED[name].default, metadata=_SHARED[name].metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SynthesisOptions:
+    basis: Sequence[MaterialLike] | str | None = option(
+        None,
+        "2 to 4 materials. Default: water,cortical_bone, or a matrix's or the inserts'.",
+        "LIST",
+    )
+    reference: Spectrum | PathLike | None = _as_in_reconstruct("reference")
+    maps: Sequence[str] | str | None = _as_in_reconstruct("maps")
+    format: Sequence[str] | str = _as_in_reconstruct("format")
+    series: Sequence[int] | str | None = option(
+        None, "The numbers of the DICOM series to use.", "LIST"
+    )
+    pixel: float | None = option(None, "Of TIFF images that do not state it.", "MM", float)
+    non_negative: bool = option(False, "Allow no material a negative concentration.")
+
+
 class TakesOptions(Protocol[P, Result]):
     def __call__(
         self, scan: PathLike, out: PathLike, *args: P.args, **kwargs: P.kwargs
@@ -116,5 +144,26 @@ def items(values: Sequence[MaterialLike] | str | None) -> list[MaterialLike]:
     return [x.strip() if isinstance(x, str) else x for x in listed if str(x).strip()]
 
 
-def names(values: Sequence[str] | str | None) -> list[str]:
-    return [str(x) for x in items(values)]
+def names(values: Sequence[str] | Sequence[int] | str | None) -> list[str]:
+    return [str(x) for x in items(values if isinstance(values, str) else [*map(str, values or ())])]
+
+
+def command_line(words: Sequence[object], options: Any) -> str:
+    """The command that gives those options. One that is no text or number stands as its type."""
+
+    def text(value: object) -> str:
+        if isinstance(value, list | tuple | np.ndarray):
+            return ",".join(map(text, value))
+        if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.isfile(value)):
+            return os.path.abspath(value)
+        return str(value) if isinstance(value, str | Number) else f"<{type(value).__name__}>"
+
+    parts = ["spectralct", *map(text, words)]
+    for own in (x for x in fields(options) if "flag" in x.metadata):
+        if (value := getattr(options, own.name)) is not None and text(value) != text(own.default):
+            parts += [flag_name(own)] + [text(value)] * (not isinstance(own.default, bool))
+    return shlex.join(parts)
+
+
+def flag_name(own: Field[Any]) -> str:
+    return "--" + (own.metadata["flag"].name or own.name).replace("_", "-")

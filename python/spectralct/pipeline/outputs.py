@@ -1,23 +1,29 @@
-"""Which files a reconstruction writes."""
+"""Which files a run writes."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from spectralct._errors import InputError, unknown
+from spectralct._checks import Array
+from spectralct._errors import InputError, listing, unknown, warn
 from spectralct.export.nifti import write_nifti
 from spectralct.export.tiff import write_tiff
 from spectralct.export.volumes import Volume
-from spectralct.pipeline.job import Job
-from spectralct.pipeline.opening import OpenScan
-from spectralct.spectral.maps import is_agent
-from spectralct.spectral.models import Model
-from spectralct.tomography.geometry import FanBeam
+from spectralct.formats.placement import Placement
+from spectralct.reports.images import Images
+from spectralct.reports.manifest import Manifest, read_manifest
+from spectralct.reports.thinning import Axis, Thinned
+from spectralct.spectral.maps import Map, MapMaker
 
-FORMATS = ("npy", "tiff", "nifti", "dicom")
+if TYPE_CHECKING:
+    from spectralct.export.dicom import Origin
+
+# The place of each format's file or folder, from the most exact format on.
+FORMATS = {"npy": "{}.npy", "tiff": "{}.tif", "nifti": "{}.nii", "dicom": "dicom/{}"}
 _ALIASES = {"tif": "tiff", "nii": "nifti", "dcm": "dicom"}
+_USUAL_MAP = re.compile(r"(shu(-.+)?|vmi-[\d.]+|vnc|zeff|electron_density|mu|hu)(-noise)?")
 
 
 def checked_formats(names: Sequence[str]) -> set[str]:
@@ -30,65 +36,69 @@ def checked_formats(names: Sequence[str]) -> set[str]:
     return formats
 
 
-def _bin_ranges(opened: OpenScan, model: Model) -> tuple[tuple[float, float], ...]:
-    """From the thresholds, or else where 99 % of each bin's photons lie, or else all energies."""
-    beam, energies = opened.models.beam, model.basis.energies
-    if beam is None:
-        return ((float(energies[0]), float(energies[-1])),) * model.bins
-    if beam.thresholds is not None:
-        edges = [*beam.thresholds.mean(axis=0).round(1), np.ceil(energies.max())]
-        return tuple(pairwise(edges))[: model.bins]
-    order = np.argsort(energies)
-    totals = np.cumsum(beam.weights(opened.source.middle)[0].sum(axis=0)[:, order], axis=1)
-    ranges = [energies[order][np.searchsorted(x, x[-1] * np.array([0.005, 0.995]))] for x in totals]
-    return tuple((float(low), float(high)) for low, high in ranges)
+class Results:
+    """The maps of a run, in the folder `staging` from which they will move to `out`."""
 
+    def __init__(
+        self,
+        staging: Path,
+        out: Path,
+        maps: Sequence[Map],
+        placement: Placement,
+        axes: Sequence[Axis],
+    ) -> None:
+        """`axes` are z, y and x, as the viewer and `measure` name places."""
+        self._staging, self._out, self._axes = staging, out, tuple(axes)
+        self._volumes = [Volume(staging, x, placement) for x in maps]
+        self._noise = [x.name for x in maps if x.is_noise]
+        self._thinned = Thinned(axes, len(maps[0].weights) + len(self._noise))
 
-def start_volumes(folder: Path, scan: OpenScan, job: Job) -> list[Volume]:
-    """With x to the patient's left and y anterior, a right-handed z points to the feet.
+    def append(self, maps: Mapping[str, Array], images: Array) -> None:
+        """Slices of each map by name, and of the basis images [material, slice, row, column]."""
+        for volume in self._volumes:
+            volume.append(maps[volume.map.name])
+        self._thinned.append([*images, *(maps[x] for x in self._noise)])
 
-    A fan beam has no z of its own, and its slices go towards the head.
-    """
-    depth, spacing = job.grid.slices, scan.slice_spacing
-    heights = -float(job.grid.heights[0]), -job.grid.spacing
-    if depth is None:
-        rows = scan.binning.rows
-        depth = rows.count if "row" in scan.source.data.array.sizes else None
-        first = (rows.first + (rows.step - 1) / 2) * scan.source.slice_spacing
-        heights = (first, spacing)
-        if not isinstance(job.geometry, FanBeam):
-            heights = ((rows.stored - 1) / 2 * scan.source.slice_spacing - first, -spacing)
-    return [Volume(folder, x, job.grid, depth, heights) for x in job.maps]
+    def _left_over(self, formats: set[str]) -> tuple[str, ...]:
+        """The maps of an earlier run that this one does not replace, with a warning."""
+        names = {x.stem for x in self._out.glob("*.*") if _USUAL_MAP.fullmatch(x.stem)}
+        with suppress(InputError):
+            earlier = read_manifest(self._out)
+            names |= {*earlier.maps, *earlier.earlier}
+        own = {(x.map.name, kind) for x in self._volumes for kind in formats}
+        left = {
+            place.format(name): name
+            for name in sorted(names)
+            for kind, place in FORMATS.items()
+            if (name, kind) not in own and (self._out / place.format(name)).exists()
+        }
+        if left:
+            warn(f"files of an earlier run stay beside this one's: {listing([*left])}")
+        return tuple(dict.fromkeys(left.values()))
 
-
-def convert(volumes: list[Volume], formats: set[str], opened: OpenScan, job: Job) -> None:
-    """Write the finished .npy volumes in the other formats."""
-    if "dicom" in formats:
-        from spectralct.export.dicom import Acquisition, write_series
-
-        model = opened.model
-        scan = Acquisition(
-            title=opened.source.title,
-            geometry=job.geometry,
-            filter="iterative" if job.iterates else job.options.filter,
-            materials=model.basis.named("DICOM") if model else (),
-            has_contrast=any(map(is_agent, opened.models.basis)),
-            integrating=bool(opened.models.beam and opened.models.beam.integrating),
-            bins=_bin_ranges(opened, model) if model else (),
-            kvp=float(np.ceil(opened.models.beam.energies.max())) if opened.models.beam else None,
+    def images(self, formats: set[str], maker: MapMaker | None) -> Images:
+        """For the report."""
+        units, best = (
+            {x.map.name: x.map.unit for x in self._volumes},
+            next(x for x in FORMATS if x in formats),
         )
-        for number, volume in enumerate(volumes, start=1):
-            write_series(volume, scan, number)
-    for volume in volumes:
-        if "tiff" in formats:
-            write_tiff(volume)
-        if "nifti" in formats:
-            write_nifti(volume)
-        if "npy" not in formats:
-            volume.path.unlink()
+        manifest = Manifest(units, self._axes, best, self._left_over(formats))
+        return Images(self._volumes, self._thinned, maker, manifest)
 
+    def finish(self, formats: set[str], origin: Callable[[], "Origin"]) -> tuple[Path, ...]:
+        """Writes the other formats from the .npy files. Gives where all results will be."""
+        if "dicom" in formats:
+            from spectralct.export.dicom import write_series
 
-def written(staging: Path, out: Path) -> tuple[Path, ...]:
-    """Where the staged files and DICOM series will be."""
-    entries = [*staging.glob("*.*"), *staging.glob("dicom/*")]
-    return tuple(out / entry.relative_to(staging) for entry in sorted(entries))
+            shared = origin()
+            for number, volume in enumerate(self._volumes):
+                write_series(volume, shared, number)
+        for volume in self._volumes:
+            if "tiff" in formats:
+                write_tiff(volume)
+            if "nifti" in formats:
+                write_nifti(volume)
+            if "npy" not in formats:
+                volume.path.unlink()
+        entries = [*self._staging.glob("*.*"), *self._staging.glob("dicom/*")]
+        return tuple(self._out / x.relative_to(self._staging) for x in sorted(entries))

@@ -9,31 +9,35 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import collecting_warnings
-from spectralct._memory import gigabytes
+from spectralct._machine import gigabytes
 from spectralct._progress import Begin, progress_bar, say
 from spectralct._runtime import context
 from spectralct.descriptions.scan import read_scan
-from spectralct.export.volumes import Volume
 from spectralct.formats.atomic import staged
-from spectralct.pipeline import iterating, outputs, stages
+from spectralct.pipeline import iterating, records, stages
 from spectralct.pipeline.between import ProjectionStore, needed
 from spectralct.pipeline.cluster import Runner, runner
 from spectralct.pipeline.diagnoses import diagnose
 from spectralct.pipeline.findings import Summary
+from spectralct.pipeline.grids import placed
 from spectralct.pipeline.job import Job, plan_job
 from spectralct.pipeline.opening import Corrected, OpenScan, open_with
 from spectralct.pipeline.options import Options, PathLike, as_keywords, names
-from spectralct.pipeline.records import reconstruction_record
+from spectralct.pipeline.outputs import Results, checked_formats
 from spectralct.reports.reconstruction import write_report
 from spectralct.spectral.pooling import reaches
 from spectralct.tomography.geometry import ConeBeam, Window, evenly
 from spectralct.tomography.grid import Grid
 from spectralct.tomography.pieces import SLAB_BYTES
+
+if TYPE_CHECKING:
+    from spectralct.export.dicom import Origin
 
 
 @dataclass(frozen=True)
@@ -104,15 +108,20 @@ def _iterated(scan: OpenScan, job: Job, run: Runner, summary: Summary) -> Genera
                 yield voxels.on(grid.of_slices(slices), job.method.radius)
 
 
-def _stream(scan: OpenScan, job: Job, volumes: list[Volume], summary: Summary) -> None:
+def _stream(scan: OpenScan, job: Job, results: Results, summary: Summary) -> None:
     """The stages pull their blocks through, so that few are held at once."""
     make = _iterated if job.iterates else _backprojected
     with runner(job.options.scheduler) as run, closing(make(scan, job, run, summary)) as images:
         for slab in run(partial(stages.make_maps, job=job), images):
             summary.blank += slab.blank.tolist()
-            for volume in volumes:
-                volume.append(slab.maps[volume.map.name])
+            results.append(slab.maps, slab.images)
             del slab  # before the next is made
+
+
+def _origin(scan: OpenScan, job: Job) -> "Origin":
+    from spectralct.pipeline.origins import scan_origin  # pydicom is slow to import
+
+    return scan_origin(scan, job)
 
 
 @as_keywords(Options)
@@ -123,7 +132,7 @@ def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstructi
     of view. Nothing in `out` changes unless the whole run succeeds.
     """
     context(options.threads)
-    formats = outputs.checked_formats(names(options.format))
+    formats = checked_formats(names(options.format))
     with collecting_warnings() as warnings:
         opened = open_with(read_scan(scan), options)
         job = plan_job(opened, options)
@@ -133,13 +142,15 @@ def reconstruct(scan: PathLike, out: PathLike, options: Options) -> Reconstructi
         diagnose(opened, job.iterates)
         summary = Summary(opened, job)
         with staged(out) as staging:
-            volumes = outputs.start_volumes(staging, opened, job)
-            _stream(opened, job, volumes, summary)
+            results = Results(staging, Path(out), job.maps, *placed(opened, job.grid))
+            _stream(opened, job, results, summary)
             summary.give_warnings()
-            record = reconstruction_record(opened, options, job, summary, volumes, warnings)
-            write_report(staging / "report.html", record)
-            outputs.convert(volumes, formats, opened, job)
-            files = outputs.written(staging, Path(out))
+            images = results.images(formats, job.maker)
+            run = records.run_record(opened, Path(out), options, job, summary, warnings)
+            write_report(
+                staging / "report.html", images, run, records.evidence(opened, job, summary)
+            )
+            files = results.finish(formats, partial(_origin, opened, job))
     roll = (
         round(float(np.degrees(job.geometry.roll)), 9)
         if isinstance(job.geometry, ConeBeam)

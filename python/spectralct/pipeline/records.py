@@ -2,6 +2,7 @@
 
 import platform
 from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 
@@ -9,31 +10,17 @@ from spectralct._checks import Array
 from spectralct._errors import listing
 from spectralct._runtime import info
 from spectralct.calibration.files import Calibration
-from spectralct.export.volumes import Volume
 from spectralct.formats.text import read_text
 from spectralct.physics.spectra import Spectrum
 from spectralct.pipeline.findings import Summary
 from spectralct.pipeline.job import Job
 from spectralct.pipeline.opening import OpenScan
-from spectralct.pipeline.options import Options, items, names
-from spectralct.reports.reconstruction import ReconstructionRecord, ShownMap
+from spectralct.pipeline.options import Options, command_line, items, names
+from spectralct.reports.images import Run
+from spectralct.reports.reconstruction import Evidence
 from spectralct.spectral.decomposition import Status
-from spectralct.spectral.maps import Map
-from spectralct.tomography.geometry import ConeBeam
+from spectralct.tomography.geometry import ConeBeam, Window
 from spectralct.tomography.grid import Grid
-
-
-def _note(definition: Map) -> str:
-    if definition.kind != "shu" or definition.is_noise:
-        return ""
-    if definition.energy is None:
-        return "no single energy is equivalent"
-    return f"equivalent to a monoenergetic image at {definition.energy:.1f} keV"
-
-
-def _shown(volume: Volume) -> ShownMap:
-    x = volume.map
-    return ShownMap(x.name, x.title, x.unit, _note(x), volume.middle(), volume.windows())
 
 
 def _runs(chosen: Array, grid: Grid) -> str:
@@ -56,8 +43,6 @@ def _scan_facts(scan: OpenScan, job: Job, blank: Array) -> dict[str, object]:
     }
     if (used := (geometry.views, scan.rows, geometry.columns)) != data.sizes:
         facts["after cropping and binning"] = ", ".join(map(str, used))
-    if corrected := scan.source.description.data.given("dark", "mask", "saturation", "flux"):
-        facts["corrected for"] = ", ".join(corrected)
     if not isinstance(geometry, ConeBeam):
         return facts | {"slice spacing": f"{scan.slice_spacing:.4g} mm"}
     return facts | {
@@ -97,26 +82,59 @@ def _settings(scan: OpenScan, options: Options, job: Job) -> dict[str, object]:
     return {"scan": scan.source.path, **stated, **software}
 
 
-def reconstruction_record(
-    scan: OpenScan,
-    options: Options,
-    job: Job,
-    summary: Summary,
-    volumes: list[Volume],
-    warnings: list[str],
-) -> ReconstructionRecord:
-    count, width = volumes[0].count, job.grid.size * job.grid.pixel
-    return ReconstructionRecord(
-        title=scan.source.title + " (preview)" * options.preview,
+def run_record(
+    scan: OpenScan, out: Path, options: Options, job: Job, summary: Summary, warnings: list[str]
+) -> Run:
+    return Run(
+        title=f"Reconstruction of {scan.source.title}" + " (preview)" * options.preview,
         warnings=warnings,
-        caption=f"Slice {count // 2 + 1} of {count}, {width:.4g} mm wide, with each window.",
-        maps=[_shown(x) for x in volumes],
+        facts=_scan_facts(scan, job, np.array(summary.blank)),
+        command=command_line(["reconstruct", scan.source.path, "--out", out], options),
+        settings=_settings(scan, options, job),
+        description=read_text(scan.source.path),
+    )
+
+
+def _corrections(scan: OpenScan, job: Job) -> list[str]:
+    data, geometry = scan.source.description.data, scan.source.description.geometry
+    flux = scan.flux(Window(slice(0, scan.geometry.views), scan.middle))
+    done = {
+        "The dark frame was subtracted.": data.dark,
+        "Each element was scaled to its air scan.": data.air,
+        "Counts above the thresholds were turned into bins.": data.cumulative,
+        f"The axis was found at an offset of {scan.offset:g} columns.": geometry.offset == "auto",
+        "The detector's roll was found.": geometry.roll_deg == "auto",
+        "A slab calibration took the model's place.": scan.models.slabs,
+        "Cupping was corrected.": job.cupping,
+        "Stripes were removed.": job.options.suppress_rings,
+    }
+    if flux is not None:
+        done[f"The views were divided by a flux of {flux.min():.3g} to {flux.max():.3g}."] = True
+    return [text for text, holds in done.items() if holds]
+
+
+def evidence(scan: OpenScan, job: Job, summary: Summary) -> Evidence:
+    """A cone beam's rows are numbered as they are stored, and other beams' as their slices."""
+    rows, is_cone = np.arange(scan.rows), isinstance(job.geometry, ConeBeam)
+    flipped = scan.source.description.geometry.flipped
+    if is_cone:
+        rows = scan.binning.rows.first + rows * scan.binning.rows.step
+        rows = scan.source.data.rows - 1 - rows if "row" in flipped else rows
+    axes = tuple(i for i, x in enumerate(("row", "column")) if x in flipped)
+    is_integrating = scan.models.beam and scan.models.beam.integrating
+    return Evidence(
+        unit="signals" if is_integrating else "counts" if job.basis else "line integrals",
+        view=scan.binning.views.first + job.shown_view * scan.binning.views.step,
+        row=int(rows[job.shown_row]),
+        frame=summary.frame[::-1] if is_cone else summary.frame,
+        sinogram=summary.sinogram,
+        dead=np.flip(scan.stored_mask(summary.dead), axes),
+        corrections=_corrections(scan, job) + summary.corrections(),
         rays={x.name.lower().replace("_", " "): int(summary.rays[x]) for x in Status},
         status=summary.shown_status,
         misfit=summary.misfit[job.shown_row],
         misfits=summary.misfits,
+        rows=rows,
+        row_name="detector row" if is_cone else "slice",
         runs=summary.runs,
-        facts=_scan_facts(scan, job, np.array(summary.blank)),
-        settings=_settings(scan, options, job),
-        description=read_text(scan.source.path),
     )

@@ -79,12 +79,21 @@ def _has_shown_row(window: Window, job: Job) -> bool:
 
 
 def _findings(block: Corrected, status: Array, paths: Array, job: Job) -> Findings:
-    row = job.shown_row - block.window.rows.start
+    row, view = job.shown_row - block.window.rows.start, job.shown_view - block.window.views.start
+    readings = (
+        block.values.values[..., None] if isinstance(block.values, LineIntegrals) else block.values
+    )
+    readings, has_row = (
+        readings[block.inner.views, block.inner.rows],
+        _has_shown_row(block.window, job),
+    )
     return Findings(
         window=block.window,
         rays=count_rays(status),
         dead=block.dead[block.inner.rows],
-        shown_status=status[:, row].copy() if _has_shown_row(block.window, job) else None,
+        shown_status=status[:, row].copy() if has_row else None,
+        sinogram=readings[:, row].astype(np.float32) if has_row else None,
+        frame=readings[view].astype(np.float32) if 0 <= view < len(readings) else None,
         edge_and_peak=edge_and_peak(paths, job.scale, job.geometry, job.method.is_half_fan),
     )
 
@@ -114,6 +123,7 @@ def backproject(task: tuple[Piece, Projections], job: Job) -> Array:
 @dataclass(frozen=True, eq=False)
 class Slab:
     maps: dict[str, Array]  # by name, each [slice, row, column]
+    images: Array  # [material, slice, row, column], that they are made from
     blank: Array  # [slice]: the share of the field of view that lacks data
 
 
@@ -133,4 +143,4 @@ def make_maps(images: Array, job: Job) -> Slab:
     emptied(basis_images)
     maps = {x.name: x.evaluate(basis_images) for x in job.maps if not x.is_noise}
     noise = {x.name: np.sqrt(variances[i]) * field for i, x in enumerate(noise_maps)}
-    return Slab(maps | noise, blank)
+    return Slab(maps | noise, basis_images, blank)

@@ -2,16 +2,34 @@
 
 import base64
 import functools
+import math
 from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jinja2
+import numpy as np
 
 from spectralct._version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def rounded(value: object, digits: int = 4) -> object:
+    """A number as people write it, and anything else as it is."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{int(value):,}" if abs(int(value)) > 9999 else str(value)
+    if not isinstance(value, Real):
+        return value
+    if not math.isfinite(number := float(value)):
+        return "–"
+    if abs(number := float(f"{number:.{digits}g}")) >= 1000:
+        return rounded(round(float(value)) if digits > 3 else round(number))
+    return np.format_float_positional(number + 0.0, trim="-") if abs(number) > 1e-7 else "0"
 
 
 @functools.cache
@@ -23,6 +41,8 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
     )
     templates.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    templates.filters["rounded"] = rounded
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates
 
 
@@ -37,8 +57,8 @@ def write_page(
 class Page:
     """A plain run of the parts in parts.html."""
 
-    def __init__(self, title: str, warnings: Sequence[str] = ()) -> None:
-        self._title, self._warnings = title, warnings
+    def __init__(self, title: str, warnings: Sequence[str] = (), verdict: str = "") -> None:
+        self._title, self._warnings, self._verdict = title, warnings, verdict
         self._content: list[tuple[str, tuple[object, ...]]] = []
 
     def _add(self, kind: str, *values: object) -> None:
@@ -61,7 +81,14 @@ class Page:
     def figure(self, figure: "Figure", caption: str) -> None:
         from spectralct.reports.charts import png_of
 
-        self._add("figure", png_of(figure), caption)
+        self._add("chart", png_of(figure), caption)
 
     def write(self, path: Path) -> None:
-        write_page(path, "page.html", self._title, self._warnings, content=self._content)
+        write_page(
+            path,
+            "page.html",
+            self._title,
+            self._warnings,
+            verdict=self._verdict,
+            content=self._content,
+        )

@@ -8,7 +8,7 @@ from PIL import Image
 
 from spectralct._checks import Array
 
-LARGEST = 1024  # pixels along a side
+LARGEST = 384  # pixels along a side
 
 
 def _png(image: Image.Image) -> bytes:
@@ -18,9 +18,12 @@ def _png(image: Image.Image) -> bytes:
 
 
 def grey(values: Array, window: tuple[float, float]) -> bytes:
-    levels = np.clip((values - window[0]) * (255 / (window[1] - window[0])), 0, 255)
+    """NaN is black. Each axis is thinned on its own."""
+    levels = np.clip(
+        (np.nan_to_num(values, nan=window[0]) - window[0]) * (255 / (window[1] - window[0])), 0, 255
+    )
     image = Image.fromarray(np.rint(levels).astype(np.uint8))
-    return _png(image.reduce(-(-max(values.shape) // LARGEST)))
+    return _png(image.reduce((-(-image.width // LARGEST), -(-image.height // LARGEST))))
 
 
 def coloured(indices: Array, colours: Sequence[str]) -> bytes:

@@ -17,7 +17,7 @@ class Plot:
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
     labels: tuple[str, str]
-    level: float  # the height of a dashed line
+    level: float | None  # the height of a dashed line
     caption: str
 
 
@@ -33,19 +33,18 @@ def plot(
     curves: Sequence[tuple[Array, Array]],
     labels: tuple[str, str],
     caption: str,
-    level: float = 1.0,
+    level: float | None = 1.0,
     logarithmic: bool = False,
 ) -> Plot | None:
     """Each curve is whole numbers x, and y with NaN for gaps. None if there is nothing to draw."""
-    if logarithmic:
-        curves, level = (
-            [(x, np.log10(np.maximum(y, level / 100))) for x, y in curves],
-            np.log10(level),
-        )
     if not any(np.isfinite(y).any() for _, y in curves):
         return None
+    if logarithmic:
+        floor = level / 100 if level else 1e-6 * max(np.nan_to_num(y).max() for _, y in curves) or 1
+        curves = [(x, np.log10(np.maximum(y, floor))) for x, y in curves]
+        level = level and float(np.log10(level))
     xs, ys = (np.concatenate(x) for x in zip(*curves, strict=True))
-    ys = np.r_[ys[np.isfinite(ys)], level, 0]
+    ys = np.r_[ys[np.isfinite(ys)], [] if level is None else [level, 0]]
     across, up = _ticks(xs.min(), xs.max(), True), _ticks(ys.min(), ys.max(), logarithmic)
 
     def place(x: Array, y: Array) -> tuple[Array, Array]:
@@ -69,6 +68,6 @@ def plot(
         [(at, f"{x:g}") for at, x in zip(x_places.tolist(), across, strict=True)],
         list(zip(y_places.tolist(), names, strict=True)),
         labels,
-        float(place(across, np.array(level))[1]),
+        None if level is None else float(place(across, np.array(level))[1]),
         caption,
     )

@@ -2,14 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.ticker import MaxNLocator
 
 from spectralct._checks import Array
 from spectralct.calibration.slab_fit import Diagnostics
 from spectralct.calibration.slabs import SlabCalibration
 from spectralct.reports.charts import panels, plain
 from spectralct.reports.page import Page
+from spectralct.spectral.slab_model import evaluate_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,17 +37,44 @@ def error_summary(calibration: SlabCalibration) -> str:
     return f"Leave-one-slab-out error, median: {', '.join(parts)}."
 
 
-def _add_plots(
-    page: Page, calibration: SlabCalibration, diagnostics: Diagnostics, bad: Array
-) -> None:
-    names = [plain(x.name) for x in calibration.materials]
+def _draw_fit(panel: Any, record: SlabRecord, column: int) -> None:
+    """Each curve goes through the first material, at one thickness of the others."""
+    calibration, thicknesses = record.calibration, record.calibration.thicknesses
+    stretch = calibration.stretches(record.middle)[column] * calibration.scale
+    coefficients = calibration.coefficients[record.middle, column]
+    others = np.unique(thicknesses[:, 1:], axis=0)
+    for rest in others[[0, -1]]:
+        own = (thicknesses[:, 1:] == rest).all(axis=1)
+        along = np.linspace(0, thicknesses[own, 0].max(), 60)
+        paths = np.column_stack([along, np.tile(rest, (len(along), 1))])
+        fitted = np.exp(evaluate_terms(calibration.powers, paths * stretch) @ coefficients.T)
+        for k, curve in enumerate(fitted.T):
+            counts = np.maximum(record.diagnostics.counts[own, column, k], 1e-3)
+            panel.semilogy(thicknesses[own, 0], counts, ".", color=f"C{k}")
+            is_first = (rest == others[0]).all()
+            label = f"bin {k + 1}" if is_first else None
+            panel.plot(along, curve, "-" if is_first else "--", color=f"C{k}", lw=0.8, label=label)
+    panel.legend(fontsize=8, ncols=2)
+    panel.set(xlabel=f"{plain(calibration.materials[0].name)} (mm)", ylabel="counts")
+    panel.set_title(f"Readings and fit in column {column}")
+
+
+def _add_map(page: Page, record: SlabRecord) -> None:
+    figure, (panel,) = panels(1, 1, 10.4, 2 if len(record.calibration.bad) == 1 else 5)
+    misfit = np.where(record.calibration.bad, np.nan, np.maximum(record.diagnostics.misfit, 1e-3))
+    colours = colormaps["viridis"].with_extremes(bad="#d55e00")
+    figure.colorbar(panel.imshow(misfit, colours, aspect="auto", interpolation="nearest"))
+    panel.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    panel.set(xlabel="column", ylabel="row", title="Residual over noise")
+    page.figure(figure, "The fit of every element, after any flip. Bad elements are red.")
+
+
+def _add_plots(page: Page, record: SlabRecord) -> None:
+    calibration, diagnostics = record.calibration, record.diagnostics
+    names, bad = [plain(x.name) for x in calibration.materials], calibration.bad[record.middle]
     figure, axes = panels(2, 2, 10.4, 7.5)
-    depth = calibration.thicknesses @ calibration.scale
     good = np.flatnonzero(~bad)
-    column = good[len(good) // 2]
-    axes[0].semilogy(depth, np.maximum(diagnostics.counts[:, column], 1e-3), ".")
-    axes[0].legend([f"bin {i}" for i in range(diagnostics.counts.shape[2])], fontsize=8, ncols=2)
-    axes[0].set(xlabel="typical attenuation of the slab", ylabel="counts", title=f"Column {column}")
+    _draw_fit(axes[0], record, good[len(good) // 2])
     shown = np.isfinite(calibration.error_hu)
     dots = axes[1].scatter(
         *calibration.thicknesses[shown, :2].T,
@@ -61,25 +92,28 @@ def _add_plots(
     axes[2].set(
         xlabel="column", ylabel="mm", title="Median error of a left-out slab", ylim=(0, None)
     )
-    axes[3].semilogy(np.maximum(diagnostics.misfit, 1e-3), linewidth=0.7)
+    axes[3].semilogy(np.maximum(diagnostics.misfit[record.middle], 1e-3), linewidth=0.7)
     for failed in np.flatnonzero(bad):
         axes[3].axvline(failed, color="#d55e00", linewidth=0.7)
     axes[3].set(xlabel="column", title="Residual over noise; bad elements in red")
-    page.figure(figure, "The fit. Plots against the column are of the middle detector row.")
+    page.figure(
+        figure,
+        "The fit in the middle detector row. Its curves are at the least "
+        f"{calibration.materials[1].name}, and dashed at the most.",
+    )
 
 
 def write_slab_report(path: Path, record: SlabRecord) -> None:
-    page, calibration = (
-        Page(f"Slab calibration of {record.title}", record.warnings),
-        record.calibration,
-    )
+    calibration = record.calibration
+    page = Page(f"Slab calibration of {record.title}", record.warnings, error_summary(calibration))
     rows, columns, bins, terms = calibration.coefficients.shape
     page.text(
         f"{rows} × {columns} elements with {bins} bins, each fitted with {terms} terms to "
-        f"{len(calibration.thicknesses)} slabs. {error_summary(calibration)} "
+        f"{len(calibration.thicknesses)} slabs. "
         f"Bad elements: {record.bad_elements}."
     )
-    _add_plots(page, calibration, record.diagnostics, calibration.bad[record.middle])
+    _add_plots(page, record)
+    _add_map(page, record)
     page.heading("Leave-one-slab-out errors")
     page.text(
         "Each slab is decomposed with a fit that has not seen it. Errors are RMS over the good "

@@ -114,6 +114,19 @@ def monoenergetic(basis: Basis, energy: float) -> Map:
     )
 
 
+def make_up(materials: Sequence[Material], basis: Basis) -> Array:
+    """[basis material, material]: by least squares, over a 120 kVp beam behind a patient."""
+    beam = preset_spectrum().filtered({"water": 200})
+    root = np.sqrt(signal_weights(beam))
+    own, wanted = (
+        np.transpose([x.mu(beam.energies) * root for x in group])
+        for group in (basis.named("a change of basis"), materials)
+    )
+    if separation(own) < 1e-6:
+        raise InputError(f"the basis ({basis}) is singular")
+    return np.linalg.lstsq(own, wanted)[0]
+
+
 class MapMaker:
     """Defines maps by name, for images in `basis`.
 
@@ -133,23 +146,27 @@ class MapMaker:
                     f"a calibration with {len(basis)} slab materials cannot give "
                     f"{len(self._shown)} basis materials"
                 )
-            self._change = self._make_up(basis.named("a change of basis"), self._shown)
-
-    @staticmethod
-    def _make_up(materials: Sequence[Material], basis: Basis) -> Array:
-        """[basis material, material]: by least squares, over a 120 kVp beam behind a patient."""
-        beam = preset_spectrum().filtered({"water": 200})
-        root = np.sqrt(signal_weights(beam))
-        own, wanted = (
-            np.transpose([x.mu(beam.energies) * root for x in group])
-            for group in (basis.named("a change of basis"), materials)
-        )
-        if separation(own) < 1e-6:
-            raise InputError(f"the basis ({basis}) is singular")
-        return np.linalg.lstsq(own, wanted)[0]
+            self._change = make_up(basis.named("a change of basis"), self._shown)
 
     def material_names(self) -> list[str]:
         return [x.name for x in self._shown.materials or ()]
+
+    def hounsfield(self, spectra: Sequence[Spectrum]) -> Array:
+        """[spectrum, material + 1]: the weights of each one's CT numbers, and then their offset."""
+        means = np.array([self._basis.mean(x) for x in spectra])
+        water, air = (
+            np.array([[mean_attenuation(x, own)] for own in spectra]) for x in ("water", "air")
+        )
+        return 1000 * np.hstack([means, -water]) / (water - air)
+
+    def monoenergetic(self, energies: Array) -> Array:
+        """The same for single energies."""
+        own = (*self._basis.named("monoenergetic images"), material("water"), material("air"))
+        *curves, water, air = (x.mu(energies) for x in own)
+        return np.transpose(1000 * np.array([*curves, -water]) / (water - air))
+
+    def agents(self) -> list[Map]:
+        return [self.define(x.name) for x in self._shown.materials or () if is_agent(x)]
 
     def define(self, name: str) -> Map:
         kind, _, argument = (part.strip() for part in str(name).partition(":"))
@@ -198,8 +215,8 @@ class MapMaker:
         # high. So the scale is pinned to materials on either side of water.
         known = [material(x) for x in ("polyethylene", "water", "cortical_bone")]
         known = known[: 2 if any(map(is_agent, materials)) else 3]
-        make_up = self._make_up(known, self._basis)
-        read = (electrons * powers) @ make_up / (electrons @ make_up)
+        parts = make_up(known, self._basis)
+        read = (electrons * powers) @ parts / (electrons @ parts)
         anchors = np.array([read, [x.effective_atomic_number**ZEFF_EXPONENT for x in known]])
         title = "Effective atomic number"
         return Map(

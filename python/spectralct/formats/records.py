@@ -1,0 +1,63 @@
+"""Tables whose columns are found by their headings, and may hold words."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spectralct._checks import Array
+from spectralct._errors import InputError
+from spectralct.formats import tables
+from spectralct.formats.tables import Row
+
+MOST_LINES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    path: Path
+    headings: list[str]
+    rows: list[Row]  # each with a cell for every heading
+
+    def words(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.rows]
+
+    def numbers(self, column: int, optional: bool = False) -> Array:
+        """If `optional`, an empty cell is NaN."""
+        cells = [Row(row.line, [row.cells[column]]) for row in self.rows]
+        given = np.array([bool(x.cells[0]) or not optional for x in cells])
+        cells = [x for x, used in zip(cells, given, strict=True) if used]
+        if bad := next((x for x in cells if not x.numeric), None):
+            raise InputError(
+                f"{tables.refusal(bad, 1, self.path)}, under {self.headings[column]!r}"
+            )
+        values = np.full(len(given), np.nan)
+        values[given] = tables.numbers_in(cells, self.path)[:, 0] if cells else []
+        return values
+
+
+def read_records(path: Path) -> Records:
+    everything = [(i, x) for i, x in tables.numbered_lines(path, MOST_LINES) if x.strip()]
+    # A name such as "#2 vial" starts no comment.
+    comments = {i for i, x in everything if tables.COMMENT.match(x) and not re.match(r"#\d", x)}
+    lines = [(i, x) for i, x in everything if i not in comments]
+    delimiter = max("\t;,| ", key=lambda d: sum(x.numbers for x in tables.split_lines(lines, d)))
+    rows = tables.split_lines(lines, delimiter)
+    first = next((i for i, x in enumerate(rows) if x.numbers > 1), None)
+    if first is None:
+        raise InputError(f"{path} holds no rows of numbers")
+    above = [x for x in rows[:first] if len(x.cells) > 1] or tables.split_lines(
+        [(i, x.lstrip("#% ")) for i, x in everything if i in comments and i < rows[first].line],
+        delimiter,
+    )
+    if not above or above[-1].numbers:
+        raise InputError(f"{path} needs a row of headings just above its first row of numbers")
+    headings = tables.headings_of(above, width := len(above[-1].cells))
+    for row in rows[first:]:
+        if len(row.cells) > width:
+            raise InputError(
+                f"{path}, line {row.line} has {len(row.cells)} cells under {width} headings"
+            )
+    body = [Row(x.line, x.cells + [""] * (width - len(x.cells))) for x in rows[first:]]
+    return Records(path, headings, body)

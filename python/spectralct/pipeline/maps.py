@@ -1,0 +1,32 @@
+"""The maps that a list of names asks for."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from spectralct._errors import InputError
+from spectralct.physics.spectrum_files import read_spectrum
+from spectralct.spectral.maps import Map, MapMaker
+
+
+def spectral_maps(maker: MapMaker, asked: list[str]) -> list[Map]:
+    maps: list[Map] = []
+    for name in asked or ["shu"]:
+        kind, _, argument = name.partition(":")
+        if name.lower() == "basis":
+            maps += map(maker.define, maker.material_names())
+        elif kind.lower() == "shu" and (
+            os.path.isfile(argument) or Path(argument).suffix[1:].isalpha()
+        ):
+            path = Path(argument)
+            maps.append(maker.for_reference(read_spectrum(path), path.stem, path.name))
+        else:
+            maps.append(maker.define(name))
+    by_name: dict[str, Map] = {}
+    for definition in maps:
+        if not np.array_equal(
+            by_name.setdefault(definition.name, definition).weights, definition.weights
+        ):
+            raise InputError(f"two different maps would both be written as {definition.name}")
+    return list(by_name.values())

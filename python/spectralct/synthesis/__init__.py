@@ -1,0 +1,1 @@
+"""From images at several energies to basis images."""
