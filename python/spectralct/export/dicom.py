@@ -1,15 +1,17 @@
 """DICOM CT series, with the multi-energy attributes for spectral maps."""
 
 import datetime
-import io
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
-from pydicom import DataElement, Dataset, FileMetaDataset, dcmread
+from pydicom import DataElement, Dataset, FileMetaDataset
 from pydicom.config import IGNORE
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import write_data_element, write_file_meta_info
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 
 from spectralct._version import __version__
@@ -123,37 +125,54 @@ def _series(volume: Volume, origin: Origin, number: int, window: tuple[float, fl
     return image
 
 
-def _encoded(image: Dataset) -> Dataset:
-    """Read back from its bytes, its elements are not encoded again for each slice."""
-    image.file_meta = FileMetaDataset()
-    image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-    image.SOPInstanceUID = generate_uid()
-    with warnings.catch_warnings(action="ignore"):  # of a source's values that break the rules
-        image.save_as(buffer := io.BytesIO(), enforce_file_format=True)
-    return dcmread(io.BytesIO(buffer.getvalue()))
+def _encoded(element: DataElement) -> bytes:
+    buffer = DicomBytesIO()
+    buffer.is_little_endian, buffer.is_implicit_VR = True, False
+    write_data_element(buffer, element, ["UTF8"])
+    return bytes(buffer.getvalue())
+
+
+def _element(keyword: str, kind: str, value: object) -> DataElement:
+    return DataElement(keyword, kind, value, validation_mode=IGNORE)
 
 
 def _reference(kind: str, instance: str, frame: int | None) -> Dataset:
     reference = Dataset()
-    for tag, uid in ((0x00081150, kind), (0x00081155, instance)):
-        reference.add(DataElement(tag, "UI", uid, validation_mode=IGNORE))
+    reference.add(_element("ReferencedSOPClassUID", "UI", kind))
+    reference.add(_element("ReferencedSOPInstanceUID", "UI", instance))
     if frame is not None:
         reference.ReferencedFrameNumber = frame + 1
     return reference
+
+
+def _save(path: Path, shared: dict[int, bytes], own: list[DataElement]) -> None:
+    """`shared` holds the elements that all slices have alike, already encoded, by their tags."""
+    meta = FileMetaDataset()
+    meta.MediaStorageSOPClassUID, meta.TransferSyntaxUID = CTImageStorage, ExplicitVRLittleEndian
+    meta.MediaStorageSOPInstanceUID = instance = generate_uid()
+    elements = shared | {
+        int(x.tag): _encoded(x) for x in (*own, _element("SOPInstanceUID", "UI", instance))
+    }
+    write_file_meta_info(head := DicomBytesIO(), meta)
+    parts = (elements[tag] for tag in sorted(elements))
+    path.write_bytes(b"".join([bytes(128), b"DICM", head.getvalue(), *parts]))
 
 
 def write_series(volume: Volume, origin: Origin, number: int) -> None:
     """One file a slice, under dicom/<map>/ beside the volume. `number` counts from zero."""
     folder = volume.path.parent / "dicom" / volume.map.name
     folder.mkdir(parents=True)
-    image = _encoded(_series(volume, origin, origin.first_number + number, volume.windows()[0]))
+    image = _series(volume, origin, origin.first_number + number, volume.windows()[0])
+    with warnings.catch_warnings(action="ignore"):  # of a source's values that break the rules
+        shared = {int(x.tag): _encoded(x) for x in image}
     place, normal, slope = volume.placement, volume.placement.normal, _slope(volume)
     for index, (values, position) in enumerate(zip(volume.slices(), place.positions, strict=True)):
-        image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = generate_uid()
-        image.InstanceNumber = index + 1
-        image.ImagePositionPatient = [decimal(x) for x in position]
-        image.SliceLocation = decimal(position @ normal)
-        if origin.sources:
-            image.SourceImageSequence = [_reference(*x) for x in origin.sources(index)]
-        image.add_new("PixelData", "OW", np.rint(values / slope).astype("<i2").tobytes())
-        image.save_as(folder / f"{index + 1:05}.dcm", enforce_file_format=True)
+        own = [
+            _element("InstanceNumber", "IS", index + 1),
+            _element("ImagePositionPatient", "DS", [decimal(x) for x in position]),
+            _element("SliceLocation", "DS", decimal(position @ normal)),
+            _element("PixelData", "OW", np.rint(values / slope).astype("<i2").tobytes()),
+        ]
+        if origin.sources and (sources := origin.sources(index)):
+            own.append(_element("SourceImageSequence", "SQ", [_reference(*x) for x in sources]))
+        _save(folder / f"{index + 1:05}.dcm", shared, own)

@@ -1,5 +1,6 @@
 """DICOM files as frames: what each one's header says, and its pixels when they are wanted."""
 
+import functools
 import os
 import warnings
 from collections.abc import Iterator, MutableSequence
@@ -63,22 +64,41 @@ def read_header(path: Path) -> Any:
         return pydicom.dcmread(file, defer_size=2048, force=True)
 
 
+@functools.cache
+def _tag(keyword: str) -> Any:
+    from pydicom.tag import Tag
+
+    return Tag(keyword)
+
+
 class Attributes:
     """Those of one frame of a file, wherever it keeps them. An empty one is None."""
 
-    def __init__(self, header: Any, frame: int) -> None:
-        self._header = header
+    def __init__(self, header: Any, frame: int, parsed: dict[object, Any]) -> None:
+        """`parsed` keeps values by their bytes, since a series' files repeat most of them."""
+        self._header, self._parsed = header, parsed
         own, shared = (
-            header.get(f"{x}FunctionalGroupsSequence") or [] for x in ("PerFrame", "Shared")
+            self._get(header, f"{x}FunctionalGroupsSequence") or [] for x in ("PerFrame", "Shared")
         )
         self._groups = [*own[frame : frame + 1], *shared[:1], header]
 
+    def _get(self, dataset: Any, keyword: str) -> Any:
+        if (element := dataset.get_item(_tag(keyword), keep_deferred=True)) is None:
+            return None
+        if not isinstance(element.value, bytes):
+            return dataset[element.tag].value
+        if (
+            key := (keyword, element.value, str(dataset.original_character_set))
+        ) not in self._parsed:
+            self._parsed[key] = dataset[element.tag].value
+        return self._parsed[key]
+
     def __getitem__(self, keyword: str) -> Any:
         if (group := _GROUPS.get(keyword)) and (len(self._groups) > 1 or "Multi" in group):
-            for item in (x for place in self._groups for x in (place.get(group) or [])[:1]):
-                if (value := item.get(keyword)) not in (None, ""):
+            for item in (x for place in self._groups for x in (self._get(place, group) or [])[:1]):
+                if (value := self._get(item, keyword)) not in (None, ""):
                     return value
-        value = self._header.get(keyword)
+        value = self._get(self._header, keyword)
         return None if value in (None, "") else value
 
     def text(self, *keywords: str) -> str:
@@ -88,7 +108,11 @@ class Attributes:
 
     def numbers(self, keyword: str) -> tuple[float, ...]:
         value = self[keyword]
-        return () if value is None else tuple(map(float, np.ravel(value)))
+        return (
+            ()
+            if value is None
+            else tuple(map(float, value if isinstance(value, MutableSequence) else [value]))
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,19 +130,25 @@ class Pixels:
     is_signed: bool
 
     @classmethod
-    def of(cls, path: Path, header: Any, frame: int, frames: int) -> "Pixels":
+    def of(
+        cls, path: Path, header: Any, given: Attributes, frame: int, frames: int
+    ) -> "Pixels | None":
+        """None if the file is no image."""
+        names = ("Rows", "Columns", "BitsAllocated", "BitsStored", "PixelRepresentation")
+        if PIXEL_DATA not in header or None in (sizes := [given[x] for x in names]):
+            return None
         implicit = "1.2.840.10008.1.2" + ".1" * (not header.original_encoding[0])
         element = header.get_item(PIXEL_DATA, keep_deferred=True)
         return cls(
             path,
             frame,
             frames,
-            (int(header.Rows), int(header.Columns)),
+            (sizes[0], sizes[1]),
             str(header.file_meta.get("TransferSyntaxUID", implicit)),
             element.value_tell,
-            header.BitsAllocated // 8,
-            int(header.BitsStored),
-            bool(header.PixelRepresentation),
+            sizes[2] // 8,
+            sizes[3],
+            bool(sizes[4]),
         )
 
     @property

@@ -114,8 +114,8 @@ def plan_job(scan: OpenScan, options: Options) -> Job:
 def _require_room(job: Job) -> None:
     """A block holds at least one slice, or in a cone beam a line of them."""
     slices, count = max(x[0].slices.stop - x[0].slices.start for x in job.slabs()), len(job.scale)
-    each = 4 * slices * (3 * job.channels + len(job.maps)) + 80  # bytes for each pixel
-    each += (130 + 30 * count**2) * job.options.low_noise
+    each = 4 * slices * (2 * job.channels + len(job.maps)) + 15  # bytes for each pixel
+    each += (70 + 24 * count**2) * job.options.low_noise
 
     def cure(free: float) -> str:
         size = int((max(free - SPARE, 0) / each) ** 0.5)

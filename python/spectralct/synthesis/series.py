@@ -164,7 +164,9 @@ def _is_slice(header: Any, given: Attributes) -> bool:
     )
 
 
-def _frames_in(path: Path) -> Iterator[tuple[Any, Attributes, Frame | None]]:
+def _frames_in(
+    path: Path, parsed: dict[object, Any]
+) -> Iterator[tuple[Any, Attributes, Frame | None]]:
     if (header := read_header(path)) is None or "SeriesInstanceUID" not in header:
         if header is not None and "DirectoryRecordSequence" not in header and header.preamble:
             raise InputError(f"{path} is truncated")
@@ -172,11 +174,9 @@ def _frames_in(path: Path) -> Iterator[tuple[Any, Attributes, Frame | None]]:
     with reading(path):
         count = int(header.get("NumberOfFrames") or 1) if PIXEL_DATA in header else 1
         for index in range(min(count, len(header.get("PerFrameFunctionalGroupsSequence") or "1"))):
-            given = Attributes(header, index)
-            try:
-                frame = _frame(Pixels.of(path, header, index, count), given)
-            except AttributeError:  # it is no image
-                frame = None
+            given = Attributes(header, index, parsed)
+            pixels = Pixels.of(path, header, given, index, count)
+            frame = pixels and _frame(pixels, given)
             is_slice = frame and len(frame.position) == 3 and len(frame.plane) == 8
             yield header, given, frame if is_slice else None
 
@@ -184,11 +184,11 @@ def _frames_in(path: Path) -> Iterator[tuple[Any, Attributes, Frame | None]]:
 def find_series(source: Path) -> tuple[list[Series], list[str]]:
     """All in a folder or a file, and what is wrong with each file that cannot be read."""
     found: dict[tuple[str, float | None, bool], Series] = {}
-    faults = []
+    faults, parsed = [], dict[object, Any]()
     with warnings.catch_warnings(action="ignore"):  # of values that break the standard's rules
         for path in files_under(source) if source.is_dir() else [source]:
             try:
-                for header, given, frame in _frames_in(path):
+                for header, given, frame in _frames_in(path, parsed):
                     energy = sum(given.numbers("MonoenergeticEnergyEquivalent")) or None
                     is_slice = bool(frame) and "LOCALIZER" not in given.text("ImageType")
                     if (key := (given.text("SeriesInstanceUID"), energy, is_slice)) not in found:

@@ -22,20 +22,18 @@ class Unmixing:
         self._weighted, self._noise = matrix / noise[:, None], noise
         sizes = range(count, 0, -1) if non_negative else [count]
         self._subsets = [list(x) for size in sizes for x in combinations(range(count), size)]
-
-    def _solved(self, values: Array, used: list[int]) -> Array:
-        return (np.linalg.pinv(self._weighted[:, used]) / self._noise).astype(np.float32) @ values
+        self._inverses = [np.linalg.pinv(self._weighted[:, x]) / noise for x in self._subsets]
 
     def __call__(self, images: Array) -> Array:
         """[material, row, column] from [image, row, column]. A pixel that any lacks is NaN."""
         values = images.reshape(len(images), -1) - self._offsets
-        best = self._solved(values, self._subsets[0])
+        best = np.einsum("mi,in->mn", self._inverses[0].astype(np.float32), values)
         if len(self._subsets) > 1:
             # The optimum is the free fit of some subset, and the feasible one that explains most.
             pulls = (self._weighted.T / self._noise) @ values
             best, most = 0 * best, np.zeros(values.shape[1])
-            for used in self._subsets:
-                found = self._solved(values, used)
+            for used, inverse in zip(self._subsets, self._inverses, strict=True):
+                found = inverse @ values
                 explained = np.einsum("mn,mn->n", found, pulls[used])
                 better = (found >= 0).all(axis=0) & (explained > most)
                 best[:, better], most[better] = 0, explained[better]
