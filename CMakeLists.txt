@@ -105,6 +105,7 @@ if(SKBUILD)
     cpp/bindings/spectral.cpp
     cpp/bindings/tomography.cpp)
   target_link_libraries(_core PRIVATE core)
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON)  # pybind11's headers are slow to parse
   install(TARGETS _core LIBRARY DESTINATION spectralct)
 endif()
 

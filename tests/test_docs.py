@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"(?ms)^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"))
+    return re.findall(r"(?ms)^```(python|sh|toml|csv)\n(.*?)^```", page.read_text("utf-8"))
 
 
 @pytest.mark.slow
@@ -36,8 +36,10 @@ def test_the_code_runs(page, tmp_path):
             for arguments in re.findall(r"(?m)^spectralct (.*)", code):
                 done = run(*shlex.split(arguments), cwd=tmp_path)
                 assert (done.returncode, "warning" in done.stderr) == (0, False), done.stderr
-        elif name := re.match(r"# (\S+\.toml)", code):
+        elif name := re.match(r"# (\S+\.(toml|csv))", code):
             (tmp_path / name[1]).write_text(code, "utf-8")
+        elif "[images]" in code:
+            schema.ImagesDescription.model_validate({"version": 1} | tomllib.loads(code))
         else:  # some sections of a scan description
             geometry = {"source_to_isocenter": 1, "source_to_detector": 2, "pitch": 1}
             rest = {"version": 1, "geometry": geometry, "data": {}}
@@ -88,3 +90,11 @@ def test_every_commands_help_has_an_example():
     group = typer.main.get_command(app)
     for name, command in (group.commands | group.commands["calibrate"].commands).items():
         assert re.search(rf"Example:\n  spectralct (calibrate )?{name}", command.epilog), name
+
+
+@pytest.mark.slow
+def test_the_pixirad_example_gives_its_table(data, tmp_path):
+    stated = table_numbers((ROOT / "docs/synthesis.md").read_text("utf-8"))
+    assert printed_numbers("pixirad.py", data / "pixirad", tmp_path) == pytest.approx(
+        stated, abs=0.1
+    )

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Build and run the C++ tests, with warnings as errors.
-# Usage: tools/check_core.sh [sanitize] [clang] [no-openmp] [aarch64]    (default: all)
+# Usage: tools/check_core.sh [sanitize] [sanitize-portable] [clang] [no-openmp] [aarch64]    (default: all)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -8,6 +8,8 @@ cd "$(dirname "$0")/.."
 for variant; do
   case $variant in
     sanitize) options=(-DSPECTRALCT_SANITIZE=ON -DSPECTRALCT_BENCHMARKS=ON "-DCMAKE_CXX_FLAGS_RELEASE=-O1 -g1") ;;
+    # Only the 16-byte and the 64-byte kernels, in the default instructions: half the compiling.
+    sanitize-portable) options=(-DSPECTRALCT_SANITIZE=ON -DSPECTRALCT_BENCHMARKS=ON -DSPECTRALCT_X86=OFF "-DCMAKE_CXX_FLAGS_RELEASE=-O1 -g1") ;;
     clang) options=(-DCMAKE_CXX_COMPILER=clang++) ;;
     no-openmp) options=(-DSPECTRALCT_OPENMP=OFF -DCMAKE_CXX_FLAGS_RELEASE=-O1) ;;
     aarch64)

@@ -1,4 +1,4 @@
-"""Draw the README's picture from the paper's study."""
+"""Draw the README's picture of the paper's study."""
 
 from pathlib import Path
 

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 
+import imagecodecs
 import nibabel
 import numpy as np
 import pydicom
@@ -9,6 +10,7 @@ import SimpleITK as sitk
 import tifffile
 from numpy.testing import assert_allclose
 from pydicom import uid
+from pydicom.encaps import encapsulate
 
 import spectralct as sct
 from hospital import IDEAL, MATERIALS, enhanced, export, hu_at, images, item, slices
@@ -98,6 +100,19 @@ def test_files_that_gdcm_compressed(tmp_path, compressor):
         written.save_as(path)
         sources.append(f"{path}:{energy}")
     assert_allclose(shu(sources, tmp_path / "out"), IDEAL[0], atol=3)
+
+
+@pytest.mark.parametrize("syntax", [uid.JPEGLSLossless, uid.RLELossless])
+def test_jpeg_ls_and_rle(tmp_path, syntax):
+    for file in export(tmp_path, images(50, 4), images(100, 5)).rglob("I*"):
+        image = pydicom.dcmread(file)
+        if syntax == uid.RLELossless:
+            image.compress(syntax)
+        else:
+            image.PixelData = encapsulate([imagecodecs.jpegls_encode(image.pixel_array)])
+            image.file_meta.TransferSyntaxUID = syntax
+        image.save_as(file)
+    assert_allclose(shu(tmp_path, tmp_path / "out"), IDEAL, atol=3)
 
 
 def test_padding_and_clipping(tmp_path):

@@ -134,7 +134,7 @@ def reconstruct(scan: Scan, out: Folder, **options: Any) -> None:
 @with_flags(SynthesisOptions)
 def synthesize(
     sources: Annotated[
-        list[str], Argument(metavar="SOURCE...", help="DICOM folders, PATH:KEV, or IMAGES.toml.")
+        list[str], Argument(metavar="SOURCE", help="DICOM folders, PATH:KEV, or IMAGES.toml.")
     ],
     out: Folder,
     **options: Any,

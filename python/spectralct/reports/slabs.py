@@ -82,7 +82,7 @@ def _add_plots(page: Page, record: SlabRecord) -> None:
         norm="log",
         s=70,
     )
-    figure.colorbar(dots, label="HU")
+    figure.colorbar(dots, label="HU", format="%g").minorticks_off()
     axes[1].set(
         xlabel=f"{names[0]} (mm)", ylabel=f"{names[1]} (mm)", title="Error with each slab left out"
     )
@@ -92,10 +92,10 @@ def _add_plots(page: Page, record: SlabRecord) -> None:
     axes[2].set(
         xlabel="column", ylabel="mm", title="Median error of a left-out slab", ylim=(0, None)
     )
-    axes[3].semilogy(np.maximum(diagnostics.misfit[record.middle], 1e-3), linewidth=0.7)
+    axes[3].plot(diagnostics.misfit[record.middle], linewidth=0.7)
     for failed in np.flatnonzero(bad):
         axes[3].axvline(failed, color="#d55e00", linewidth=0.7)
-    axes[3].set(xlabel="column", title="Residual over noise; bad elements in red")
+    axes[3].set(xlabel="column", title="Residual over noise; bad elements in red", ylim=(0, None))
     page.figure(
         figure,
         "The fit in the middle detector row. Its curves are at the least "
