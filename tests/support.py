@@ -1,5 +1,6 @@
 """Small scanners, studies and helpers that the tests share."""
 
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -65,8 +66,8 @@ def change(scan, names, how):
 
 
 def reconstruct(scan, name="shu", **options):
-    """One map of a scan, on GRID."""
-    out = scan.parent / "images"
+    """One map of a scan, on GRID, in an emptied folder."""
+    shutil.rmtree(out := scan.parent / "images", ignore_errors=True)
     sct.reconstruct(scan, out, **{"size": GRID.size, "pixel": GRID.pixel} | options)
     return np.load(out / f"{name}.npy")
 

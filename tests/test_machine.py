@@ -80,7 +80,7 @@ def test_files_of_earlier_runs_are_named_and_kept(simulate):
     reconstruct(scan := simulate(), maps="shu,water", format="npy,dicom")
     for _ in range(2):
         with pytest.warns(sct.ScanWarning, match=r": dicom/shu, water.npy, dicom/water$"):
-            reconstruct(scan)
+            sct.reconstruct(scan, scan.parent / "images", size=16)
     assert (scan.parent / "images/water.npy").exists()
 
 

@@ -10,7 +10,7 @@ import spectralct as sct
 from spectralct.simulation.study import EXAMPLES
 
 OUT = Path(__file__).parents[1] / "docs/images/viewer.png"
-VIAL = "\n[materials]\nvial = { solutes = { iodine = 8 } }\n"
+VIAL = "\n[materials]\nvial = { solutes = { gadolinium = 8 } }\n"
 
 
 def main() -> None:
@@ -18,12 +18,14 @@ def main() -> None:
         study, text = Path(name, "study.toml"), (EXAMPLES / "cone-beam.toml").read_text("utf-8")
         text = text.replace("2e4", "1e6").replace("cortical_bone", "vial")
         study.write_text(text + VIAL, "utf-8")
-        sct.reconstruct(sct.simulate(study, name), name, size=192, basis="water,iodine")
+        sct.reconstruct(
+            sct.simulate(study, name), name, size=192, basis="water,bone,gadolinium", low_noise=True
+        )
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.set_viewport_size({"width": 1120, "height": 900})
         page.goto(Path(name, "report.html").as_uri())
         page.select_option("#preset", "Soft tissue")
-        page.select_option("#overlay", label="iodine")
+        page.select_option("#overlay", label="gadolinium")
         for x, y in (("12", "0"), ("-10", "8")):
             for field, value in {"x": x, "y": y, "radius": "3"}.items():
                 page.fill(f"[name={field}]", value)

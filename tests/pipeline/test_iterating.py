@@ -34,6 +34,7 @@ def test_volumes(simulate, geometry):
     assert solved[water].std() < 0.3 * plain[water].std()
 
 
+@pytest.mark.slow
 def test_a_few_slices_of_a_cone(simulate):
     scan = simulate(geometry=CONE, phantom=PHANTOM)
     part = volume(scan, method="iterative", slices=2, center="0,0,3")

@@ -64,7 +64,7 @@ def test_cupping_of_a_measured_scan(data, tmp_path):
         run("calibrate", "cupping", folder / "solid_disc.toml", "--out", calibration).returncode
         == 0
     )
-    sct.reconstruct(folder / "ta.toml", tmp_path, pixel=HTC_PIXEL)
+    sct.reconstruct(folder / "ta.toml", tmp_path / "plain", pixel=HTC_PIXEL)
     sct.reconstruct(folder / "ta.toml", tmp_path, pixel=HTC_PIXEL, calibration=calibration)
     solid = loadmat(folder / "htc2022_ta_full_recon_fbp_seg.mat")["reconFullFbpSeg"] > 0
     depth = HTC_PIXEL * ndimage.distance_transform_edt(ndimage.binary_fill_holes(solid))
@@ -74,7 +74,7 @@ def test_cupping_of_a_measured_scan(data, tmp_path):
         return 1 - image[clear & (depth > 20)].mean() / image[clear & (depth < 5)].mean()
 
     corrected = np.load(tmp_path / "hu.npy")
-    assert cupping(np.load(tmp_path / "mu.npy")) > 0.2
+    assert cupping(np.load(tmp_path / "plain/mu.npy")) > 0.2
     assert abs(cupping(corrected + 1000)) <= 0.03
     assert abs(corrected[clear].mean()) < 30
     assert "repeated views" in (tmp_path / "report.html").read_text("utf-8")

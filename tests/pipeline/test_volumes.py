@@ -1,5 +1,7 @@
 """Cone-beam, helical and parallel scans, from their description to their files."""
 
+import shutil
+
 import h5py
 import numpy as np
 import pytest
@@ -45,6 +47,7 @@ def scan(simulate):
 
 
 def volume(scan, name="shu", **options):
+    shutil.rmtree(scan.parent / "out", ignore_errors=True)
     sct.reconstruct(scan, scan.parent / "out", **{"size": 64, "pixel": 1, "slices": 24} | options)
     return np.load(scan.parent / f"out/{name}.npy")
 

@@ -111,9 +111,10 @@ def mass_attenuation(symbol: str, energies: Array, process: Process = "total") -
     # The tables are unreliable below 500 eV, where no photon leaves a tube.
     at = np.log(np.maximum(energies * 1000, 500))
     high = np.searchsorted(knots, at).clip(1, len(knots) - 1)
-    width = knots[high] - knots[high - 1]
-    shares = ((high, (at - knots[high - 1]) / width), (high - 1, (knots[high] - at) / width))
-    return np.exp(sum(x * logs[i] + (x**3 - x) * bends[i] * width**2 / 6 for i, x in shares))
+    width, ends = knots[high] - knots[high - 1], np.array([high - 1, high])
+    shares = np.array([knots[high] - at, at - knots[high - 1]]) / width
+    line, curve = shares * logs[ends], (shares * shares - 1) * shares * bends[ends]
+    return np.exp(line.sum(axis=0) + width * width / 6 * curve.sum(axis=0))
 
 
 @functools.cache
