@@ -9,6 +9,7 @@ from test_volumes import CONE, PHANTOM, volume
 from test_volumes import GRID as VOXELS
 
 import spectralct as sct
+from spectralct.evaluation.places import read_regions
 from support import GRID, STUDY, ball, circle, reconstruct, run
 
 
@@ -80,6 +81,14 @@ def test_the_command(simulate):
     assert 0.1 < float(rows[2]["ttf50"]) < 0.25
     assert float(table(out / "lines.csv")[0]["slope"]) == pytest.approx(1, abs=0.01)
     assert {x["map"] for x in table(out / "nps.csv")} == {"shu", "iodine"}
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ", ", " | "])
+def test_names_with_spaces_and_numbers(tmp_path, delimiter):
+    rows = [["material", "x (mm)", "y (mm)", "radius (mm)"], ["vial 5", "1", "2", "3"]]
+    (tmp_path / "r.csv").write_text("\n".join(map(delimiter.join, rows)))
+    (region,) = read_regions(tmp_path / "r.csv", [])
+    assert (region.material, region.x, region.y, region.radius) == ("vial 5", 1, 2, 3)
 
 
 @pytest.mark.parametrize("kind", ["tiff", "nifti", "dicom"])

@@ -166,3 +166,12 @@ def test_a_preview_is_coarse_and_right(simulate):
 def test_bad_crops_and_binnings(simulate, options, message):
     with pytest.raises(sct.InputError, match=message):
         reconstruct(simulate(), **options)
+
+
+@pytest.mark.parametrize("phantom", [STUDY["phantom"], shapes(("water", 70, (0, 0)))])
+def test_the_axis_is_found_in_spite_of_stripes(simulate, phantom):
+    scan = simulate(geometry=FAN | {"offset": 2.4}, phantom=phantom, noise=True)
+    change(scan, "counts", lambda x: x * np.random.default_rng(0).normal(1, 0.06, (128, 1)))
+    assert sct.open_scan(edit(scan, geometry={"offset": "auto"})).offset == pytest.approx(
+        2.4, abs=0.2
+    )

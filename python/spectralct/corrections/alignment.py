@@ -7,11 +7,23 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import InputError
+from spectralct.corrections.dead import sampled
 from spectralct.corrections.rings import stripes
 from spectralct.tomography.coverage import coverage
 from spectralct.tomography.geometry import TURN, ConeBeam, Geometry, ParallelBeam, evenly
 
 NEAR_HALF_TURN = np.radians(5)
+
+
+def _without_stripes(smooth: Array, sinogram: Array) -> Array:
+    """Strong stripes spoil the symmetry of what a whole turn's views share. So that is taken off,
+    unless the rest is only noise, which further smoothing would halve."""
+    from scipy.ndimage import gaussian_filter1d
+
+    if stripes(sampled(sinogram)).var() < 1e-3 * sampled(smooth).var():
+        return smooth
+    moving = smooth - smooth.mean(axis=0)
+    return moving if gaussian_filter1d(moving, 2.6).var() > 0.8 * moving.var() > 0 else smooth
 
 
 def _mismatch(sinogram: Array, geometry: Geometry) -> Callable[[float], float]:
@@ -23,9 +35,7 @@ def _mismatch(sinogram: Array, geometry: Geometry) -> Callable[[float], float]:
     # Smoothing keeps the noise from favouring offsets that interpolate halfway between columns.
     data = gaussian_filter1d(sinogram[order].astype(float), 1.5, axis=1)
     if not views.short:
-        # Strong stripes spoil the symmetry of what all views share, so only the rest is compared.
-        moving, rings = data - data.mean(axis=0), stripes(sinogram).var()
-        data = moving if 1e-3 * data.var() < rings < 5 * moving.var() else data
+        data = _without_stripes(data, sinogram)
         positions, data = np.r_[positions, positions[0] + TURN], np.vstack([data, data[:1]])
     elif isinstance(geometry, ParallelBeam) and abs(np.ptp(positions) - np.pi) < NEAR_HALF_TURN:
         from scipy.interpolate import make_interp_spline

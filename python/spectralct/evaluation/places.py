@@ -17,7 +17,7 @@ from spectralct.spectral.maps import file_stem
 from spectralct.synthesis.series import find_series
 from spectralct.synthesis.stacks import ArrayStack, NiftiStack, Stack
 
-_ALIASES = {"name": "material", "label": "material", "r": "radius", "ideal": "ideal_hu"}
+_ALIASES = {"name": "material", "label": "material", "r": "radius"}
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,12 @@ class Region:
 
 
 def _columns(table: Records) -> dict[str, int]:
-    """By their headings, in lower case and without the units mm and mg/mL."""
+    """By their headings, in lower case and without the units mm, HU and mg/mL."""
     found: dict[str, int] = {}
     for i, heading in enumerate(table.headings):
-        name = re.sub(r"[-_](mm|mg[-_]?(per[-_])?ml)$", "", file_stem(heading)).replace("-", "_")
+        name = re.sub(r"([-_](mm|hu|mg[-_]?(per[-_])?ml))+$", "", file_stem(heading)).replace(
+            "-", "_"
+        )
         if heading and found.setdefault(_ALIASES.get(name, name), i) != i:
             raise InputError(f"{table.path} has two columns for {name}")
     if absent := [x for x in ("material", "x", "y", "radius") if x not in found]:
@@ -86,7 +88,7 @@ def read_regions(path: Path, maps: Collection[str]) -> list[Region]:
 
     x, y, radius = (table.numbers(columns[name]) for name in ("x", "y", "radius"))
     truths = {
-        name: optional("ideal_hu" if name in ("shu", "hu") else name.replace("-", "_"))
+        name: optional("ideal" if name in ("shu", "hu") else name.replace("-", "_"))
         for name in maps
     }
     z, length, names = optional("z"), optional("length"), table.words(columns["material"])

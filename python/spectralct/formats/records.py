@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._checks import Array
-from spectralct._errors import InputError
+from spectralct._errors import InputError, warn
 from spectralct.formats import tables
 from spectralct.formats.tables import Row
+from spectralct.formats.text import read_text
 
 MOST_LINES = 20_000
 
@@ -21,7 +22,16 @@ class Records:
     rows: list[Row]  # each with a cell for every heading
 
     def words(self, column: int) -> list[str]:
-        return [row.cells[column] for row in self.rows]
+        words = [row.cells[column] for row in self.rows]
+        if (
+            not "".join(words).isascii()
+            and self.path.suffix.lower() != ".xlsx"
+            and "\ufffd" in read_text(self.path, "utf-8")
+        ):
+            warn(
+                f"{self.path} is in an unknown code page, so names may be garbled: save it as UTF-8"
+            )
+        return words
 
     def numbers(self, column: int, optional: bool = False) -> Array:
         """If `optional`, an empty cell is NaN."""
@@ -37,12 +47,18 @@ class Records:
         return values
 
 
+def _numbers(lines: list[tuple[int, str]], delimiter: str) -> int:
+    return sum(x.numbers for x in tables.split_lines(lines, delimiter) if x.numbers > 1)
+
+
 def read_records(path: Path) -> Records:
     everything = [(i, x) for i, x in tables.numbered_lines(path, MOST_LINES) if x.strip()]
     # A name such as "#2 vial" starts no comment.
     comments = {i for i, x in everything if tables.COMMENT.match(x) and not re.match(r"#\d", x)}
     lines = [(i, x) for i, x in everything if i not in comments]
-    delimiter = max("\t;,| ", key=lambda d: sum(x.numbers for x in tables.split_lines(lines, d)))
+    delimiter = max("\t;,|", key=lambda d: _numbers(lines, d))
+    if not _numbers(lines, delimiter):  # spaces come last, since names may hold them
+        delimiter = " "
     rows = tables.split_lines(lines, delimiter)
     first = next((i for i, x in enumerate(rows) if x.numbers > 1), None)
     if first is None:

@@ -20,6 +20,7 @@ from spectralct.tomography.geometry import Window, axis_pitch
 from spectralct.tomography.helix import Helix
 
 WORST_FIT = 2.0  # chi squared for each degree of freedom
+SHOWN_VIEWS = 1000  # at most, of the report's sinograms
 FIT_RAYS = 8000  # in a row: they fix its mean chi squared to about a percent
 
 
@@ -58,7 +59,10 @@ class Summary:
         self.rays = np.zeros(len(Status), int)
         self.dead = np.zeros((scan.rows, columns), bool)
         self.shown_status = np.zeros((job.geometry.views, columns), np.uint8)
-        self.sinogram = np.full((job.geometry.views, columns, scan.source.data.bins), np.nan, "f4")
+        self._shown_views = np.arange(job.geometry.views)[:: job.geometry.views // SHOWN_VIEWS + 1]
+        self.sinogram = np.full(
+            (len(self._shown_views), columns, scan.source.data.bins), np.nan, "f4"
+        )
         self.frame = np.full((scan.rows, *self.sinogram.shape[1:]), np.nan, "f4")
         self._read = np.zeros(scan.rows, bool)
         self._fit = np.zeros((2, scan.rows, columns), np.float32)
@@ -76,8 +80,10 @@ class Summary:
         self._read[rows] = True
         self._edge_and_peak = np.maximum(self._edge_and_peak, found.edge_and_peak.max(axis=1))
         self._beyond += found.beyond_calibration
-        if found.shown_status is not None:
-            self.shown_status[views], self.sinogram[views] = found.shown_status, found.sinogram
+        if found.shown_status is not None and found.sinogram is not None:
+            self.shown_status[views] = found.shown_status
+            own = (self._shown_views >= views.start) & (self._shown_views < views.stop)
+            self.sinogram[own] = found.sinogram[self._shown_views[own] - views.start]
         if found.frame is not None:
             self.frame[rows] = found.frame
         if found.shadow is not None:

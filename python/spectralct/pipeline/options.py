@@ -7,6 +7,7 @@ import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import Field, dataclass, field, fields
 from numbers import Number
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar
 
 import numpy as np
@@ -154,13 +155,20 @@ def command_line(words: Sequence[object], options: Any) -> str:
     def text(value: object) -> str:
         if isinstance(value, list | tuple | np.ndarray):
             return ",".join(map(text, value))
-        if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.isfile(value)):
+        if isinstance(value, os.PathLike):
             return os.path.abspath(value)
         return str(value) if isinstance(value, str | Number) else f"<{type(value).__name__}>"
 
     parts = ["spectralct", *map(text, words)]
     for own in (x for x in fields(options) if "flag" in x.metadata):
-        if (value := getattr(options, own.name)) is not None and text(value) != text(own.default):
+        value = getattr(options, own.name)
+        if (
+            own.name in ("reference", "calibration")
+            and isinstance(value, str)
+            and os.path.isfile(value)
+        ):
+            value = Path(value)
+        if value is not None and text(value) != text(own.default):
             parts += [flag_name(own)] + [text(value)] * (not isinstance(own.default, bool))
     return shlex.join(parts)
 

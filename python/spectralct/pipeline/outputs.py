@@ -61,6 +61,8 @@ class Results:
 
     def _left_over(self, formats: set[str]) -> tuple[str, ...]:
         """The maps of an earlier run that this one does not replace, with a warning."""
+        if not (self._out / "report.html").exists():
+            return ()
         names = {x.stem for x in self._out.glob("*.*") if _USUAL_MAP.fullmatch(x.stem)}
         with suppress(InputError):
             earlier = read_manifest(self._out)

@@ -24,7 +24,7 @@ from spectralct.synthesis.unmixing import Unmixing, names_of
 from spectralct.tomography.geometry import ParallelBeam
 
 _LABEL = re.compile(
-    r"(?i)$|(bin|channel|energy|thresh|low|high|from|to|note|comment|index|no\b)|.*kev"
+    r"(?i)$|(bin|channel|energy|thresh|low|high|from|to|note|comment|remark|index|no\b)|.*kev"
 )
 PLAUSIBLE_DENSITY = (0.14, 5.0)  # of an object's bulk, in electrons relative to water
 

@@ -71,7 +71,9 @@ def _frame(pixels: Pixels, given: Attributes) -> Frame:
 class Series(Stack):
     """The frames of one series at one energy. `unfit` says why it is of no use, if it is not."""
 
-    def __init__(self, header: Any, given: Attributes, energy: float | None) -> None:
+    def __init__(
+        self, header: Any, given: Attributes, energy: float | None, is_slice: bool
+    ) -> None:
         self.header, self.frames, self.energy = header, list[Frame](), energy
         self.number, self.description = given.text("SeriesNumber"), given.text("SeriesDescription")
         self.kernel, self._thickness = (
@@ -86,7 +88,11 @@ class Series(Stack):
         kind, self.unfit = given.text("FrameType", "ImageType").upper(), ""
         if "LOCALIZER" in kind:
             self.unfit = "a localiser"
-        elif not _is_slice(header, given):
+        elif (
+            not is_slice
+            or given.text("Modality") not in ("CT", "")
+            or given["SamplesPerPixel"] == 3
+        ):
             self.unfit = "no CT slices"
         elif _OTHER_TYPES.search(kind) or given.text("RescaleType").upper() not in ("", "HU", "US"):
             self.unfit = "another kind of map"
@@ -154,16 +160,6 @@ class Series(Stack):
         return without_filling(values)
 
 
-def _is_slice(header: Any, given: Attributes) -> bool:
-    sizes = {"ImagePositionPatient": 3, "ImageOrientationPatient": 6, "PixelSpacing": 2}
-    return (
-        PIXEL_DATA in header
-        and given.text("Modality") in ("CT", "")
-        and given["SamplesPerPixel"] in (1, None)
-        and all(len(given.numbers(name)) == size for name, size in sizes.items())
-    )
-
-
 def _frames_in(
     path: Path, parsed: dict[object, Any]
 ) -> Iterator[tuple[Any, Attributes, Frame | None]]:
@@ -192,7 +188,7 @@ def find_series(source: Path) -> tuple[list[Series], list[str]]:
                     energy = sum(given.numbers("MonoenergeticEnergyEquivalent")) or None
                     is_slice = bool(frame) and "LOCALIZER" not in given.text("ImageType")
                     if (key := (given.text("SeriesInstanceUID"), energy, is_slice)) not in found:
-                        found[key] = Series(header, given, energy)
+                        found[key] = Series(header, given, energy, is_slice)
                     found[key].frames += [frame] if frame else []
             except (InputError, ValueError) as error:
                 faults.append(str(error))
