@@ -107,9 +107,9 @@ ConeOrbit make_orbit(double source_to_isocenter, bool curved, double centre,
           row_weighting[2]};
 }
 
-Array<float> reconstruct(const Context& context, const py::array_t<float, 0>& projections,
-                         const ConeFiltering& filtering, const ConeOrbit& orbit,
-                         const VoxelGrid& grid, const Array<int>& ranges) {
+Array<float> reconstruct_cone(const Context& context, const py::array_t<float, 0>& projections,
+                              const ConeFiltering& filtering, const ConeOrbit& orbit,
+                              const VoxelGrid& grid, const Array<int>& ranges) {
   const Index size = grid.plane.size, views = Index(filtering.view_weights.size());
   const bool rebinned = !filtering.source_columns.empty();
   require_shape(projections,
@@ -179,7 +179,7 @@ void bind_cone(py::module_& module) {
   module.def("project_cone", project_volume<double>);
   module.def("backproject_cone", backproject_volume<float>);
   module.def("backproject_cone", backproject_volume<double>);
-  module.def("fbp_cone", reconstruct);
+  module.def("fbp_cone", reconstruct_cone);
   module.def("chords", shape_chords);
 }
 
