@@ -25,8 +25,11 @@ void probe_solvers(const Context& context, int materials, double photons, Probe&
   results.push_back(counts);
 
   const SpectrumModel model(context, 1, kBins, weights.data(), basis);
-  Pooling pooling{{{0, 0, 0}, {2, 0, 1}}, {1, 0, 0, 0}, {}, 0, kRays / 2, 0, 1};
-  for (int l = 0; l < materials; ++l) pooling.metric[l][l] = 1;
+  Pooling pooling{{{0, 0, 0}, {2, 0, 1}}, {}, {}, 0, kRays / 2, 0, 1};
+  for (int l = 0; l < materials; ++l) {
+    pooling.typical[l] = 1.0 / materials;
+    pooling.metric[l][l] = 1;
+  }
   std::vector<float> estimates(kRays * materials), fit(4);
   std::vector<Status> status(kRays);
   estimate(context, model,

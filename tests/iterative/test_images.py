@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mory
 import spectralct as sct
-from support import circle, counting, fan, paper_tube
+from support import THORAX_FAN, circle, counting, fan, paper_tube, thorax
 
 GRID = sct.Grid(128, 1.0)
 TISSUES = {"muscle": (-22, 18), "adipose": (24, -14), "cortical_bone": (-14, -20)}
@@ -73,6 +73,29 @@ def test_a_grid_that_is_smaller_than_the_object(grid):
     image, truth = both(phantom(), 1e6, grid=grid)[0].map("shu"), phantom().ideal_image(grid)
     clear = circle(grid, (24, -14), 6.5) | ~circle(grid, (24, -14), 11.5)
     assert_allclose(image[clear], truth[clear], atol=10)
+
+
+def of_thorax(sensor, photons, basis=("water", "bone", "iodine")):
+    model, grid = counting(photons, basis, sensor)[0], sct.Grid(100, 3.4)
+    expected = thorax().signals(THORAX_FAN, model.energies, model.weights, subrays=3)
+    counts = np.random.default_rng(3).poisson(expected)
+    errors = sct.IterativeImages(counts, model, THORAX_FAN, grid).map("shu")
+    errors -= thorax().ideal_image(grid)
+    return {name: errors[mask] for name, mask in thorax().regions(grid, 5).items()}
+
+
+@pytest.mark.parametrize("sensor", ["cdte", "silicon"])
+def test_a_mixture_that_the_bins_hardly_see_halts_nothing(sensor):
+    errors = of_thorax(sensor, 1e6)  # FBP's noise is 20 to 25 HU
+    assert np.sqrt(np.mean(errors["muscle"] ** 2)) < 4
+    assert abs(errors["cortical_bone"].mean()) < 60
+
+
+def test_too_few_counts_draw_a_warning():
+    with pytest.warns(sct.ScanWarning, match="cannot separate 3"):
+        of_thorax("cdte", 1e4)
+    with pytest.warns(sct.ScanWarning, match="only about .* photons"):
+        of_thorax("cdte", 100, ("water", "bone"))
 
 
 def test_results_do_not_depend_on_the_threads():

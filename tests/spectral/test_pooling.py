@@ -10,7 +10,7 @@ import low_dose
 import oracles
 import spectralct as sct
 from spectralct import Status
-from support import circle, counting, fan, paper_tube
+from support import THORAX_FAN, circle, counting, fan, paper_tube, thorax
 
 GEOMETRY, GRID = fan(384, 256, pitch=2.2), sct.Grid(160, 1.7)
 BASIS = ("water", "cortical_bone", "gadolinium", "iodine")
@@ -193,3 +193,17 @@ def test_four_materials_that_silicon_confuses_draw_a_warning_even_when_bright():
     counts = np.random.default_rng(0).poisson(1e8 * scanner.means)
     with pytest.warns(sct.ScanWarning, match="did not converge.*cannot separate 4"):
         sct.estimate(counts, scanner.model(1e8), low_dose.GEOMETRY)
+
+
+def test_a_handful_of_photons_draws_a_warning():
+    model = counting(300)[0]
+    with pytest.warns(sct.ScanWarning, match=r"only about [12]\.?\d? photons"):
+        pooled(model)(RNG(0).poisson(means(model)))
+
+
+def test_a_false_optimum_is_not_taken_for_a_fit():
+    model, geometry = counting(1e5, ("water", "bone", "iodine"), "cdte")[0], THORAX_FAN
+    expected = thorax().signals(geometry, model.energies, model.weights, subrays=3)
+    with pytest.warns(sct.ScanWarning, match="cannot separate"):
+        result = sct.estimate(RNG(4).poisson(expected), model, geometry)
+    assert np.nanmax(np.abs(result.paths)) < 1e4  # mm: noise reaches 4000, and that ray 150,000

@@ -18,6 +18,9 @@ class OneStep {
   static constexpr int kMostFits = 7;
   static constexpr T kLongest = 16;  // a step whose square in the rules' metric exceeds this is cut
   static constexpr T kLost = 1;      // a fit whose last step exceeds this has found nothing
+  // Nor has one whose ray's own step, times its counts, exceeds this. It is a false optimum, where
+  // a few energies pass all the photons, and takes three materials.
+  static constexpr T kWild = T(1e7);
   // A bin that expects less counts as expecting this, so that one stray count is no misfit.
   static constexpr T kLeastVariance = T(0.1);
 
@@ -230,6 +233,11 @@ class OneStep {
     }
     each([&](int u, int at) {
       const auto keep = [&](T* to, V value) { store(to + at, lanes[u] ? value : load(to + at)); };
+      if constexpr (L > 2) {
+        V total{};
+        for (int k = 0; k < model_.bins; ++k) total += group_.moments[k][0][u];
+        sound[u] &= squared_length(systems[u].step) * min(total, splat(T(1e5))) < kWild;
+      }
       to_depths(systems[u].step);
       V pilot[L];
       for (int l = 0; l < L; ++l) {

@@ -14,6 +14,7 @@ from spectralct.spectral.images import BasisImages
 from spectralct.spectral.models import Model
 from spectralct.spectral.pooling import estimate_block, scans_of
 from spectralct.spectral.rays import unusable_rays
+from spectralct.spectral.scarcity import lacking_shares, thick_photons, warn_if_scarce
 from spectralct.tomography.fbp import emptied, method_for
 from spectralct.tomography.geometry import ConeBeam, Geometry, Window
 from spectralct.tomography.grid import Grid
@@ -51,7 +52,7 @@ class IterativeImages(BasisImages):
         largest = space.working_grid(part, grid, radius, radius)
         needed = space.memory(part, largest, len(model.basis), model.bins)
         require_memory(needed, "iterative reconstruction", lambda _: "use fewer slices or elements")
-        images, runs = [], []
+        images, runs, lacks = [], [], []
         for scan in scans[:, window.views, window.rows]:
             whole = Window(*(slice(0, x) for x in scan.shape[:2]))
             result, _ = estimate_block(scan, model, part, whole, False, threads)
@@ -61,7 +62,11 @@ class IterativeImages(BasisImages):
             voxels, run = solve(problem, strength, False, threads, lambda _: None)
             images.append(emptied(voxels.on(grid, radius)))
             runs.append(run)
+            lacks.append((*lacking_shares(result.status), thick_photons(scan, model)))
         warn_if_unfinished(runs)
+        if lacks:
+            starved, failed, photons = np.transpose(lacks)
+            warn_if_scarce(starved.mean(), failed.mean(), photons.min(), len(model.basis), True)
         self.convergence = tuple(runs)
         stack = np.reshape(np.array(images, np.float32), (*leading, len(model.basis), *grid.shape))
         self._solved = np.moveaxis(stack, len(leading), 0)

@@ -11,7 +11,7 @@ from spectralct.iterative.rays import Measured
 # Pixels cannot follow an object exactly. So a ray errs by this share of a pixel's attenuation,
 PIXEL_ERROR = 0.25
 # and one that grazes an edge also by this share of its line's bend, up to that many variances.
-EDGE_ERROR, MOST_DOUBT = 0.2, 20
+EDGE_ERROR, MOST_DOUBT = 0.2, 8
 # A ray counts at most this many times a usual one through the object. Those in air would
 # otherwise slow the solver tenfold, and add nothing.
 MOST_WEIGHT = 3
@@ -46,9 +46,14 @@ class Likelihood:
         self._precisions = 1 / np.clip(noise, np.median(noise) / 10, np.median(noise) * 10)
         self._deep = float(np.percentile(sampled(depths), 90))
         self.mixing = self._whitening(depths, make_up)
-        """[material, variable]: in a usual ray through the object, each has a variance of 1."""
+        """[material, variable]: in a usual ray through the object, each has a variance of 1.
+
+        The last is the one that attenuates most, and the others are spectral.
+        """
         self.typical = np.linalg.solve(self.mixing, make_up)
         """[variable], for a depth of one."""
+        self._ranges = blocks[0].linear_ranges(self.mixing)[:-1, None, None, None].astype("f4")
+        self._anchors: Array | None = None
         self.slopes = np.empty((count, *depths.shape), np.float32)
         self._curvatures = np.empty((len(self._pairs[0]), *depths.shape), np.float32)
         self._trust, self._costs = np.ones_like(depths), np.empty_like(depths)
@@ -97,25 +102,43 @@ class Likelihood:
         diagonal = np.flatnonzero(self._pairs[0] == self._pairs[1])
         return sum(self._curvatures[i] for i in diagonal) / np.float32(len(diagonal))
 
+    def _beyond(self, projections: Array, at: tuple[slice, slice]) -> Array:
+        """How far the spectral variables lie outside their linear ranges about the first ones.
+
+        A mixture that the bins hardly see is still very transparent at some energy. There the true
+        cost is a wall, far within that mixture's noise, which would halt every step.
+        """
+        if self._anchors is None:
+            self._anchors = projections[:-1].copy()
+        beyond = np.zeros_like(projections[:, *at])
+        moved = projections[:-1, *at] - self._anchors[:, *at]
+        beyond[:-1] = moved - moved.clip(-self._ranges, self._ranges)
+        return beyond
+
     def renew(self, projections: Array) -> float:
-        """Lays the parabola at these, and gives their true cost."""
-        count = len(projections)
+        """Lays the parabola at these, or as near as `_beyond` allows, and gives their cost."""
+        count, extra = len(projections), 0.0
         for block in self._blocks:
             at = block.window.views, block.window.rows
-            paths = np.einsum("vijk,mv->ijkm", projections[:, *at], self.mixing, order="C")
+            beyond = self._beyond(projections, at)
+            paths = np.einsum("vijk,mv->ijkm", projections[:, *at] - beyond, self.mixing, order="C")
             if self._offsets is not None:
                 paths += np.moveaxis(self._offsets[:, at[1]], 0, -1)
             terms = block.terms(paths, self.mixing, self._precisions, self._threads)
-            terms, trust = np.moveaxis(terms, -1, 0), self._trust[at]
+            terms, trust, slopes = np.moveaxis(terms, -1, 0), self._trust[at], self.slopes[:, *at]
             self._costs[at] = terms[0]
-            np.multiply(terms[1 : 1 + count], trust, out=self.slopes[:, *at])
+            np.multiply(terms[1 : 1 + count], trust, out=slopes)
             np.multiply(terms[1 + count :], trust, out=self._curvatures[:, *at])
-        return dot(self._costs, self._trust)
+            if beyond.any():
+                added = self.bend(beyond, at)
+                extra += dot(slopes + added / 2, beyond)
+                slopes += added
+        return dot(self._costs, self._trust) + extra
 
-    def bend(self, change: Array) -> Array:
+    def bend(self, change: Array, at: tuple[slice, ...] = ()) -> Array:
         """What that change of the projections adds to the slopes."""
         added = np.zeros_like(change)
-        for curvature, i, j in zip(self._curvatures, *self._pairs, strict=True):
+        for curvature, i, j in zip(self._curvatures[:, *at], *self._pairs, strict=True):
             added[i] += curvature * change[j]
             if i != j:
                 added[j] += curvature * change[i]

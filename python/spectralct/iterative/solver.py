@@ -20,6 +20,7 @@ TOLERANCE = 1.5e-3  # of the cost's fall in an iteration, for each unknown
 MOST_ITERATIONS = 100
 CLEAN = 5  # times that: from there, a quick descent has rid the images of noise and streaks
 RENEWAL = 4  # iterations that a parabola serves, while it proves right
+STALLED = 100  # the surrogate's gain, when the cost stops falling only because the steps are cut
 
 Show = Callable[[str], None]
 
@@ -104,14 +105,15 @@ class Solver:
         surrogate.gain *= (0.9 / min(max(step, 0.25), 4)) ** 0.5
 
     def _renew(self) -> bool:
-        """Whether the parabola held. If the cost has truly risen, the images go back part way."""
+        """Whether the parabola held. If the cost has truly risen, the images go back."""
         (images, before), expected = self._checked, self._cost
         self._misfit = self._rays.renew(self._projections)
         held = abs(self._cost - expected) < 0.1 * (before - expected) + self._limit / 2
-        for _ in range(8):
+        for kept in (0.3, 0.3, 0.3, 0):
             if self._cost <= before + self._limit:
                 break
-            self.images, self._last = (self.images + 2 * images) / 3, None
+            self.images = images + kept * np.nan_to_num(self.images - images)
+            self._last = None
             self._projections = self._projector.forward(self.images)
             self._misfit = self._rays.renew(self._projections)
             self._penalty, self._pull = self._prior(self.images)
@@ -141,5 +143,5 @@ class Solver:
                     self._spare_edges()
                     first = len(falls)
             elif len(falls) >= first + 2 and np.mean(falls[-2:]) < 1:
-                return Convergence(tuple(falls), True)
+                return Convergence(tuple(falls), self._surrogate.gain < STALLED)
         return Convergence(tuple(falls), False)

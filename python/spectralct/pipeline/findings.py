@@ -14,8 +14,8 @@ from spectralct.iterative.solver import Convergence
 from spectralct.pipeline.job import Job
 from spectralct.pipeline.opening import OpenScan
 from spectralct.spectral.decomposition import Decomposition, Status
-from spectralct.spectral.pooling import FAILED_SHARE, STARVED_SHARE, warn_if_inseparable
 from spectralct.spectral.rays import has_status
+from spectralct.spectral.scarcity import FAILED_SHARE, STARVED_SHARE, warn_if_scarce
 from spectralct.tomography.geometry import Window, axis_pitch
 from spectralct.tomography.helix import Helix
 
@@ -35,6 +35,7 @@ class Findings:
     edge_and_peak: Array  # see `edge_and_peak`
     fit: Array | None = None  # [2, row, column]: sums of chi squared and of its degrees of freedom
     shadow: Array | None = None  # [column, material]: the shown row's mean paths over the views
+    photons: float = np.inf  # see `thick_photons`
     beyond_calibration: int = 0  # rays, for a cupping calibration
 
 
@@ -68,6 +69,7 @@ class Summary:
         self._fit = np.zeros((2, scan.rows, columns), np.float32)
         self._edge_and_peak, self._invalid, self._beyond = np.zeros(2), 0, 0
         self._shadow: Array | None = None
+        self._photons = np.inf
         self.blank: list[float] = []  # for each slice, the share of the field that lacks data
         self.runs: list[Convergence] = []  # of the iterative method
         self._fate = "left out" if job.iterates else "filled from their neighbours"
@@ -79,6 +81,7 @@ class Summary:
         self.dead[rows] |= found.dead
         self._read[rows] = True
         self._edge_and_peak = np.maximum(self._edge_and_peak, found.edge_and_peak.max(axis=1))
+        self._photons = min(self._photons, found.photons)
         self._beyond += found.beyond_calibration
         if found.shown_status is not None and found.sinogram is not None:
             self.shown_status[views] = found.shown_status
@@ -201,9 +204,9 @@ class Summary:
         starved, failed = shares[Status.STARVED], shares[Status.NOT_CONVERGED]
         if self._job.iterates:
             warn_if_unfinished(self.runs)
-        elif self._job.basis and self._job.options.estimator == "pooled":
-            warn_if_inseparable(starved, failed, len(self._job.basis))
-        else:
+        if self._job.basis and self._job.options.estimator == "pooled":
+            warn_if_scarce(starved, failed, self._photons, len(self._job.basis), self._job.iterates)
+        elif not self._job.iterates:
             self._warn_of_lone_rays(starved, failed)
         if shares[Status.OUT_OF_RANGE] > 0.1 or beyond > 0.01:
             warn(

@@ -17,6 +17,7 @@ from spectralct.spectral.low_noise import reduce_noise
 from spectralct.spectral.models import Model
 from spectralct.spectral.pooling import estimate_block
 from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
+from spectralct.spectral.scarcity import thick_photons
 from spectralct.tomography.fbp import emptied
 from spectralct.tomography.geometry import Window, axis_pitch
 from spectralct.tomography.pieces import Piece
@@ -67,7 +68,8 @@ def _spectral(
         covariance = fill_gaps(ray_covariance(result), gaps)
         variances = [weighted_variance(covariance, x)[None] for x in weightings]
         channels = np.concatenate([channels, *variances], dtype=job.precision)
-    findings = replace(_findings(block, result.status, channels[: len(job.scale)], job), fit=fit)
+    findings = _findings(block, result.status, channels[: len(job.scale)], job)
+    findings = replace(findings, fit=fit, photons=thick_photons(counts, model))
     if _has_shown_row(block.window, job):
         shown = sampled(paths)[:, job.shown_row - block.window.rows.start]
         findings = replace(findings, shadow=shown.mean(axis=0))

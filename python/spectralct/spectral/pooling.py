@@ -7,18 +7,17 @@ from numpy.typing import ArrayLike
 
 from spectralct import _core
 from spectralct._checks import Array
-from spectralct._errors import InputError, warn
+from spectralct._errors import InputError
 from spectralct._runtime import context
 from spectralct.physics.materials import material
-from spectralct.spectral.decomposition import Decomposition, Status, decompose, require_model
+from spectralct.spectral.decomposition import Decomposition, decompose, require_model
 from spectralct.spectral.models import Model
-from spectralct.spectral.rays import has_status
+from spectralct.spectral.scarcity import lacking_shares, thick_photons, warn_if_scarce
 from spectralct.tomography.geometry import Geometry, Window, checked_geometry
 from spectralct.tomography.neighbours import spacings, view_order
 
 FARTHEST = (12, 3, 8)  # views, rows and columns that a pool may reach to either side
 LARGEST_POOL = 400  # rays
-STARVED_SHARE, FAILED_SHARE = 0.01, 0.001  # of the rays, from which a scan draws a warning
 _NATIVE_TYPES = [np.dtype(x) for x in ("f4", "f8", "u2", "i8")]
 
 
@@ -95,22 +94,6 @@ def estimate_block(
     return result, np.array([chi, fitted * (model.bins - len(model.basis))])
 
 
-def warn_if_inseparable(starved: float, failed: float, materials: int) -> None:
-    """Given the shares of such rays. Fits fail where different mixtures give the same counts."""
-    if starved > STARVED_SHARE:
-        rays = f"{starved:.0%} of the rays are starved"
-    elif failed > FAILED_SHARE:
-        rays = f"{failed:.1%} of the rays did not converge"
-    else:
-        return
-    fewer = "use fewer basis materials, put a threshold at each K-edge, " * (materials > 2)
-    warn(
-        f"{rays}: even pooled with their neighbours, their counts cannot separate {materials} "
-        f"materials, so expect bias and heavy noise. To help, {fewer}raise the dose, or sum "
-        "neighbouring elements (binning)"
-    )
-
-
 def scans_of(counts: ArrayLike, model: Model, geometry: Geometry) -> tuple[Array, tuple[int, ...]]:
     """The checked counts as [scan, view, row, column, bin], and the shape of their leading axes."""
     require_model(model)
@@ -144,9 +127,6 @@ def estimate(
         own[0][None] if len(own) == 1 else np.stack(own) for own in zip(*parts, strict=True)
     )
     paths, pilots = (np.moveaxis(x, 1, -1).reshape(*leading, *shape, -1) for x in (paths, pilots))
-    starved, failed = (
-        np.count_nonzero(has_status(status, x)) / status.size
-        for x in (Status.STARVED, Status.NOT_CONVERGED)
-    )
-    warn_if_inseparable(starved, failed, len(model.basis))
+    photons = min(thick_photons(x, model) for x in scans)
+    warn_if_scarce(*lacking_shares(status), photons, len(model.basis))
     return Decomposition(paths, status.reshape(*leading, *shape), model, threads, pilots)
