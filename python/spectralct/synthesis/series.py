@@ -27,6 +27,7 @@ _IDENTIFIERS = (
     "AccessionNumber",
     "PatientBirthDate",
 )
+_CT_STORAGE = "1.2.840.10008.5.1.4.1.1.2."
 CLIPPED_SHARE = 2e-4  # of a slice's pixels
 
 
@@ -160,11 +161,17 @@ class Series(Stack):
         return without_filling(values)
 
 
+def _may_be_ct(header: Any) -> bool:
+    """Directories, palettes and the like belong to no series."""
+    kind = str(header.file_meta.get("MediaStorageSOPClassUID", ""))
+    return _CT_STORAGE.startswith(kind) or f"{kind}.".startswith(_CT_STORAGE)
+
+
 def _frames_in(
     path: Path, parsed: dict[object, Any]
 ) -> Iterator[tuple[Any, Attributes, Frame | None]]:
     if (header := read_header(path)) is None or "SeriesInstanceUID" not in header:
-        if header is not None and "DirectoryRecordSequence" not in header and header.preamble:
+        if header is not None and header.preamble and _may_be_ct(header):
             raise InputError(f"{path} is truncated")
         return
     with reading(path):
