@@ -13,7 +13,7 @@ from spectralct.spectral.basis import BasisLike
 from spectralct.spectral.images import BasisImages
 from spectralct.spectral.models import Model
 from spectralct.spectral.pooling import estimate_block, scans_of
-from spectralct.spectral.rays import unusable_rays
+from spectralct.spectral.rays import filled_fits, unusable_rays
 from spectralct.spectral.scarcity import lacking_shares, thick_photons, warn_if_scarce
 from spectralct.tomography.fbp import emptied, method_for
 from spectralct.tomography.geometry import ConeBeam, Geometry, Window
@@ -55,10 +55,10 @@ class IterativeImages(BasisImages):
         images, runs, lacks = [], [], []
         for scan in scans[:, window.views, window.rows]:
             whole = Window(*(slice(0, x) for x in scan.shape[:2]))
-            result, _ = estimate_block(scan, model, part, whole, False, threads)
-            paths = np.moveaxis(fill_gaps(result.paths, unusable_rays(result)), -1, 0)
+            result, _ = estimate_block(scan, model, part, whole, True, threads)
+            paths = np.moveaxis(fill_gaps(result.paths, gaps := unusable_rays(result)), -1, 0)
             block = Counts(whole, model.to_photons(scan).astype(np.float32), model)
-            problem = Problem([block], paths, model.scale, part, grid)
+            problem = Problem([block], paths, filled_fits(result, gaps), model.scale, part, grid)
             voxels, run = solve(problem, strength, False, threads, lambda _: None)
             images.append(emptied(voxels.on(grid, radius)))
             runs.append(run)

@@ -1,4 +1,9 @@
-"""The cost of all rays, as a parabola in their paths that is renewed now and then."""
+"""The cost of all rays, as a parabola in each one's paths that is renewed now and then.
+
+A parabola is only laid where its ray's counts are explained. Elsewhere the true cost can be a wall
+that would halt every step: streaks make paths negative, and a mixture that the bins hardly see is
+still transparent at some energy.
+"""
 
 from collections.abc import Sequence
 
@@ -15,10 +20,18 @@ EDGE_ERROR, MOST_DOUBT = 0.2, 8
 # A ray counts at most this many times a usual one through the object. Those in air would
 # otherwise slow the solver tenfold, and add nothing.
 MOST_WEIGHT = 3
+LIKELY = 6  # paths explain a ray if their cost is within this of its least
+ABSURD = 1e3  # a cost that neither the images nor a ray's own fit may leave
 
 
 def dot(one: Array, other: Array) -> float:
     return float(np.vecdot(one, other).sum(dtype=float))
+
+
+def _deep(depths: Array) -> float:
+    """The depth of the object's thick parts, without any metal's."""
+    high = float(np.percentile(depths, 90))
+    return min(high, 1.4 * float(np.median(depths[depths > 0.05 * high]))) if high > 0 else high
 
 
 class Likelihood:
@@ -44,19 +57,16 @@ class Likelihood:
         self._pairs = np.tril_indices(count)
         noise = np.median([x.excess_noise() for x in blocks], axis=0)
         self._precisions = 1 / np.clip(noise, np.median(noise) / 10, np.median(noise) * 10)
-        self._deep = float(np.percentile(sampled(depths), 90))
+        self._deep = _deep(sampled(depths))
         self.mixing = self._whitening(depths, make_up)
-        """[material, variable]: in a usual ray through the object, each has a variance of 1.
-
-        The last is the one that attenuates most, and the others are spectral.
-        """
+        """[material, variable]: in a usual ray through the object, each has a variance of 1."""
         self.typical = np.linalg.solve(self.mixing, make_up)
         """[variable], for a depth of one."""
-        self._ranges = blocks[0].linear_ranges(self.mixing)[:-1, None, None, None].astype("f4")
-        self._anchors: Array | None = None
-        self.slopes = np.empty((count, *depths.shape), np.float32)
-        self._curvatures = np.empty((len(self._pairs[0]), *depths.shape), np.float32)
-        self._trust, self._costs = np.ones_like(depths), np.empty_like(depths)
+        self.slopes = np.zeros((count, *depths.shape), np.float32)
+        self._curvatures = np.zeros((len(self._pairs[0]), *depths.shape), np.float32)
+        self._diagonal = np.flatnonzero(self._pairs[0] == self._pairs[1])
+        self._trust, self._least = np.ones_like(depths), np.full_like(depths, np.inf)
+        self._most_weight = np.inf
 
     def _whitening(self, depths: Array, make_up: Array) -> Array:
         count, found = len(make_up), []
@@ -75,8 +85,8 @@ class Likelihood:
         strengths, directions = np.linalg.eigh(fisher / np.outer(sizes, sizes))
         return directions / sizes[:, None] / np.sqrt(np.maximum(strengths, 1e-7))
 
-    def temper(self, depths: Array, pixels: int) -> float:
-        """Lowers the rays' weights, for a grid so many pixels wide, and gives their cost then."""
+    def temper(self, depths: Array, pixels: int) -> None:
+        """Lowers the rays' weights, for a grid so many pixels wide."""
         from scipy.ndimage import uniform_filter1d
 
         bends = np.zeros_like(depths)
@@ -91,55 +101,64 @@ class Likelihood:
         weights = self.information() * trust
         inside = sampled(weights)[(sampled(depths) >= 0.3 * self._deep) & (sampled(weights) > 0)]
         if inside.size:
-            trust /= 1 + weights / (MOST_WEIGHT * np.median(inside))
+            trust /= 1 + weights / (most := MOST_WEIGHT * float(np.median(inside)))
+            self._most_weight = 2 * most
         self._trust = trust
         self._curvatures *= trust
         self.slopes *= trust
-        return dot(self._costs, trust)
 
     def information(self) -> Array:
         """[view, row, column]: each ray's, on average over the variables."""
-        diagonal = np.flatnonzero(self._pairs[0] == self._pairs[1])
-        return sum(self._curvatures[i] for i in diagonal) / np.float32(len(diagonal))
+        return sum(self._curvatures[i] for i in self._diagonal) / np.float32(len(self._diagonal))
 
-    def _beyond(self, projections: Array, at: tuple[slice, slice]) -> Array:
-        """How far the spectral variables lie outside their linear ranges about the first ones.
+    def _terms(self, block: Measured, variables: Array) -> Array:
+        """[term, view, row, column]"""
+        paths = np.einsum("vijk,mv->ijkm", variables, self.mixing, order="C")
+        if self._offsets is not None:
+            paths += np.moveaxis(self._offsets[:, block.window.rows], 0, -1)
+        return np.moveaxis(block.terms(paths, self.mixing, self._precisions, self._threads), -1, 0)
 
-        A mixture that the bins hardly see is still very transparent at some energy. There the true
-        cost is a wall, far within that mixture's noise, which would halt every step.
-        """
-        if self._anchors is None:
-            self._anchors = projections[:-1].copy()
-        beyond = np.zeros_like(projections[:, *at])
-        moved = projections[:-1, *at] - self._anchors[:, *at]
-        beyond[:-1] = moved - moved.clip(-self._ranges, self._ranges)
-        return beyond
+    def _lay(
+        self, block: Measured, variables: Array, projections: Array, wanted: Array | bool = True
+    ) -> None:
+        """At those variables, where they are likely. The slopes are those at the projections."""
+        at, count = (block.window.views, block.window.rows), len(variables)
+        terms, trust, least = self._terms(block, variables), self._trust[at], self._least[at]
+        slopes, curvatures = terms[1 : 1 + count] * trust, terms[1 + count :] * trust
+        weights = sum(curvatures[i] for i in self._diagonal) / count
+        likely = wanted & (terms[0] <= least + LIKELY) & (weights <= self._most_weight)
+        np.fmin(least, terms[0], out=least)
+        if projections is not variables:
+            slopes += self._bend(curvatures, projections - variables)
+        np.copyto(self.slopes[:, *at], slopes, where=likely)
+        np.copyto(self._curvatures[:, *at], curvatures, where=likely)
 
-    def renew(self, projections: Array) -> float:
-        """Lays the parabola at these, or as near as `_beyond` allows, and gives their cost."""
-        count, extra = len(projections), 0.0
+    def begin(self, projections: Array, fits: Array | None, depths: Array) -> None:
+        """`fits` [material, ...] are paths that explain each ray, unless the cost is a parabola."""
+        unmixing = np.linalg.inv(self.mixing).astype(np.float32)
         for block in self._blocks:
             at = block.window.views, block.window.rows
-            beyond = self._beyond(projections, at)
-            paths = np.einsum("vijk,mv->ijkm", projections[:, *at] - beyond, self.mixing, order="C")
-            if self._offsets is not None:
-                paths += np.moveaxis(self._offsets[:, at[1]], 0, -1)
-            terms = block.terms(paths, self.mixing, self._precisions, self._threads)
-            terms, trust, slopes = np.moveaxis(terms, -1, 0), self._trust[at], self.slopes[:, *at]
-            self._costs[at] = terms[0]
-            np.multiply(terms[1 : 1 + count], trust, out=slopes)
-            np.multiply(terms[1 + count :], trust, out=self._curvatures[:, *at])
-            if beyond.any():
-                added = self.bend(beyond, at)
-                extra += dot(slopes + added / 2, beyond)
-                slopes += added
-        return dot(self._costs, self._trust) + extra
+            own = projections[:, *at]
+            if fits is not None:
+                self._lay(block, np.tensordot(unmixing, fits[:, *at], 1), own)
+            self._lay(block, own, own)
+            if fits is not None and self._least[at].max() > ABSURD:
+                usual = np.multiply.outer(self.typical, depths[at].clip(0, 3 * self._deep))
+                self._lay(block, usual.astype(np.float32), own, self._least[at] > ABSURD)
 
-    def bend(self, change: Array, at: tuple[slice, ...] = ()) -> Array:
-        """What that change of the projections adds to the slopes."""
+    def renew(self, projections: Array) -> None:
+        for block in self._blocks:
+            own = projections[:, block.window.views, block.window.rows]
+            self._lay(block, own, own)
+
+    def _bend(self, curvatures: Array, change: Array) -> Array:
         added = np.zeros_like(change)
-        for curvature, i, j in zip(self._curvatures[:, *at], *self._pairs, strict=True):
+        for curvature, i, j in zip(curvatures, *self._pairs, strict=True):
             added[i] += curvature * change[j]
             if i != j:
                 added[j] += curvature * change[i]
         return added
+
+    def bend(self, change: Array) -> Array:
+        """What that change of the projections adds to the slopes."""
+        return self._bend(self._curvatures, change)

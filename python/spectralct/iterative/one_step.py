@@ -26,6 +26,7 @@ class Problem:
 
     blocks: Sequence[Measured]
     estimates: Array  # [material, view, row, column]: of the paths, with the bad rays filled in
+    fits: Array | None  # the same, of the fits that those stepped from. One channel has none
     scale: Array  # [material]: typical attenuation
     geometry: Geometry
     grid: Grid  # that is wanted
@@ -51,7 +52,10 @@ def solve(
 ) -> tuple[space.Voxels, Convergence]:
     geometry, scale, method = problem.geometry, problem.scale, method_for(problem.geometry)
     stripes = _stripes(problem) if has_rings else None
-    paths = problem.estimates if stripes is None else problem.estimates - stripes[:, None]
+    paths, fits = problem.estimates, problem.fits
+    if stripes is not None:
+        paths, fits = paths - stripes[:, None], None if fits is None else fits - stripes[:, None]
+    paths = paths if fits is None else start.tamed(paths, fits, scale)
     depths, make_up = np.tensordot(scale.astype(np.float32), paths, 1), _make_up(paths, scale)
 
     cut = is_truncated(*edge_and_peak(paths, scale, geometry, method.is_half_fan))
@@ -75,10 +79,13 @@ def solve(
         images += np.multiply.outer(make_up, matter)
 
     rays = Likelihood(problem.blocks, depths, make_up, stripes, threads)
-    solver = Solver(
-        rays, depths, projector, start.smoothed(images, rays, scale) * field, field, strength
-    )
-    del paths, depths, images
+    images = start.smoothed(images, rays, scale) * field
+    projections = projector.forward(images)
+    rays.begin(projections, fits, depths)
+    rays.temper(depths, grid.size)
+    certainty = projector.certainty(rays.information(), field)
+    solver = Solver(rays, projector, images, projections, certainty, strength)
+    del paths, fits, depths, images
     convergence = solver.run(show, LOOSER_IF_TRUNCATED if cut.any() else 1)
     images = np.tensordot(rays.mixing.astype(np.float32), solver.images, 1)
     return space.Voxels(images, grid, known), convergence

@@ -14,7 +14,6 @@ from spectralct.tomography.geometry import Window, evenly
 
 RAYS_AT_A_TIME = 1 << 19
 NO_NOISE = 1e-9
-NEARLY_LINEAR = 5e-4  # the most that a line integral may depart from its tangent
 DEEPEST = 12  # of line integrals that may be in any unit, for their weights
 
 
@@ -59,10 +58,6 @@ class Measured(ABC):
     def excess_noise(self) -> Array:
         """[bin]"""
 
-    def linear_ranges(self, mixing: Array) -> Array:
-        """[variable]: how far each may change before it hardens the beam noticeably."""
-        return np.full(len(mixing), np.inf)
-
     @abstractmethod
     def part(self, views: slice) -> "Measured":
         """Some of its own views."""
@@ -90,12 +85,6 @@ class Counts(Measured):
         # The median says little of a handful of whole counts.
         few = 5 * (np.nan_to_num(sampled(self.photons, 4)) % 1 == 0).all()
         return np.array([excess_noise(x, np.where(x >= few, x, np.nan)) for x in bins])
-
-    def linear_ranges(self, mixing: Array) -> Array:
-        shares = self.model.spectrum / self.model.spectrum.sum()
-        curves = mixing.T @ self.model.basis.attenuation
-        spreads = (curves - (curves @ shares)[:, None]) ** 2 @ shares
-        return np.asarray(np.sqrt(2 * NEARLY_LINEAR / np.maximum(spreads, 1e-30)))
 
     def part(self, views: slice) -> Measured:
         return replace(self, window=self._moved(views), photons=self.photons[views])

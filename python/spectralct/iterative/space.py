@@ -133,7 +133,7 @@ class Voxels:
 
 def memory(geometry: Geometry, grid: Grid, materials: int, bins: int) -> int:
     """About the most bytes that solving on that working grid takes."""
-    each_ray = bins + 8 * materials + materials * (materials + 1) // 2 + 4
+    each_ray = bins + 8 * materials + materials * (materials + 1) // 2 + 5
     return int(
         4 * (each_ray * np.prod(geometry.shape) + (19 * materials + 5) * np.prod(grid.shape))
     )

@@ -7,6 +7,14 @@ from spectralct.iterative.likelihood import Likelihood
 from spectralct.iterative.solver import Projector
 
 OUTSIDE_STEPS = 12
+WIDEST_STEP = 2  # in depth
+
+
+def tamed(paths: Array, fits: Array, scale: Array) -> Array:
+    """Paths [material, ...] that lie near their pools' fits. Behind metal, noise takes them far."""
+    steps = paths - fits
+    steps /= np.maximum(np.abs(np.tensordot(scale.astype(np.float32), steps, 1)) / WIDEST_STEP, 1)
+    return np.asarray(fits + steps)
 
 
 def continued_along_axis(images: Array) -> Array:

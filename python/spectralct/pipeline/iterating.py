@@ -83,7 +83,8 @@ def iterate(
 ) -> tuple[space.Voxels, Convergence, list[Findings]]:
     """A stage, from the blocks that cover a part to its images."""
     (part, blocks), options, scale = task, job.options, job.scale
-    estimates = np.empty((len(scale), *part.shape, job.geometry.columns), np.float32)
+    channels = len(scale) * (2 if job.basis else 1)
+    estimates = np.empty((channels, *part.shape, job.geometry.columns), np.float32)
     measured, findings = [], []
     for block in blocks:
         projections, found = stages.estimate(block, job)
@@ -93,6 +94,7 @@ def iterate(
         findings.append(found)
     if job.cupping:
         scale = job.cupping.largest / job.cupping.correct(np.array([job.cupping.largest]))
-    problem = Problem(measured, estimates, scale, space.cropped(job.geometry, part), job.grid)
+    paths, fits = np.split(estimates, 2) if job.basis else (estimates, None)
+    problem = Problem(measured, paths, fits, scale, space.cropped(job.geometry, part), job.grid)
     settings = (options.strength, options.suppress_rings, options.threads)
     return *solve(problem, *settings, show or (lambda _: None)), findings

@@ -16,7 +16,7 @@ from spectralct.spectral.decomposition import Status, decompose
 from spectralct.spectral.low_noise import reduce_noise
 from spectralct.spectral.models import Model
 from spectralct.spectral.pooling import estimate_block
-from spectralct.spectral.rays import ray_covariance, unusable_rays, weighted_variance
+from spectralct.spectral.rays import filled_fits, ray_covariance, unusable_rays, weighted_variance
 from spectralct.spectral.scarcity import thick_photons
 from spectralct.tomography.fbp import emptied
 from spectralct.tomography.geometry import Window, axis_pitch
@@ -25,7 +25,9 @@ from spectralct.tomography.pieces import Piece
 
 @dataclass(frozen=True, eq=False)
 class Projections:
-    """The basis paths, and after them the variances of the job's weightings."""
+    """The basis paths. After them come the variances of the job's weightings, or for the iterative
+    method the pools' fits.
+    """
 
     window: Window
     values: Array  # [channel, view, row, column]
@@ -60,7 +62,8 @@ def _spectral(
     else:
         first = block.window.views.start - inner.views.start
         geometry = job.geometry.of_views(slice(first, first + len(counts)))
-        result, fit = estimate_block(counts, model, geometry, inner, bool(weightings), threads)
+        with_fits = bool(weightings) or job.iterates
+        result, fit = estimate_block(counts, model, geometry, inner, with_fits, threads)
     gaps = unusable_rays(result)
     paths = fill_gaps(result.paths, gaps)
     channels = np.moveaxis(paths, -1, 0).astype(job.precision, order="C", copy=False)
@@ -68,6 +71,8 @@ def _spectral(
         covariance = fill_gaps(ray_covariance(result), gaps)
         variances = [weighted_variance(covariance, x)[None] for x in weightings]
         channels = np.concatenate([channels, *variances], dtype=job.precision)
+    elif job.iterates:
+        channels = np.concatenate([channels, filled_fits(result, gaps)], dtype=job.precision)
     findings = _findings(block, result.status, channels[: len(job.scale)], job)
     findings = replace(findings, fit=fit, photons=thick_photons(counts, model))
     if _has_shown_row(block.window, job):

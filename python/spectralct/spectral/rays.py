@@ -3,6 +3,7 @@
 import numpy as np
 
 from spectralct._checks import Array
+from spectralct.corrections.gaps import fill_gaps
 from spectralct.spectral.decomposition import Decomposition, Status
 
 # A starved ray whose paths, each taken as positive, would attenuate by more than e to this power
@@ -21,6 +22,12 @@ def unusable_rays(result: Decomposition) -> Array:
     if (starved := has_status(result.status, Status.STARVED)).any():
         unusable[starved] = np.abs(result.paths[starved]) @ result.model.scale > WILDEST_DEPTH
     return np.asarray(unusable)
+
+
+def filled_fits(result: Decomposition, gaps: Array) -> Array:
+    """[material, ...]: the pools' fits, which are quieter than the paths."""
+    assert result._pilots is not None
+    return np.moveaxis(fill_gaps(result._pilots, gaps), -1, 0)
 
 
 def ray_covariance(result: Decomposition) -> Array:
