@@ -144,3 +144,10 @@ def test_the_bench(data, tmp_path):
     ):
         found = volume[ball(done.grid, center, radius)].mean()
         assert found == pytest.approx(ideal, abs=15 if ideal > 500 else 10)
+
+
+@pytest.mark.parametrize("photons", [1e5, 1e6])
+def test_water_bone_and_iodine_on_a_real_sensor_draw_no_warning(simulate, photons):
+    model = STUDY["model"] | {"photons": photons, "sensor": "czt"}
+    image = reconstruct(simulate(model=model, noise=True), basis="water,bone,iodine")
+    assert_allclose(insert_errors(image), 0, atol=60)

@@ -61,10 +61,9 @@ class OneStep {
         V shrinks[kVectors];
         each([&](int u, int at) {
           const V length = squared_length(systems[u].step);
-          done[u] = round == 0           ? M{}
-                    : round == kMostFits ? live[u]
-                                         : live[u] & ~(length > load(batch_.tolerance + at));
-          lost[u] = length > kLost;
+          const M wall = on_wall(u, at), far = wall | (length > load(batch_.tolerance + at));
+          done[u] = round == 0 ? M{} : round == kMostFits ? live[u] : live[u] & ~far;
+          lost[u] = wall | (length > kLost);
           ending |= done[u];
           open |= live[u] &= ~done[u];
           shrinks[u] = min(2 * kLongest / (kLongest + length), splat(T(1)));
@@ -115,6 +114,17 @@ class OneStep {
     }
     store(batch_.misfit + at, splat(T(__builtin_nan(""))));
     return members > 0;
+  }
+
+  // Three materials can mix to be transparent at some low energy, and then expect far too many
+  // counts. Steps are short there, though the fit is far from done.
+  SPECTRALCT_INLINE M on_wall(int u, int at) const {
+    if constexpr (L == 2) return M{};
+    V excess{};
+    for (int k = 0; k < model_.bins; ++k) {
+      excess += group_.moments[k][0][u] - T(1.5) * load(batch_.pooled[k] + at) - floors_[k];
+    }
+    return excess > 1;
   }
 
   // From slopes for each material to slopes along the directions.
@@ -199,8 +209,14 @@ class OneStep {
         } else {  // near the end, 2 (a - b) / (a + b) stands for the logarithm of a / b
           const V both = mean + counts, variance = mean + floors_[k];
           const V inverse = 1 / (both * variance);
-          add_bin(systems[u], k, u, both * inverse,
-                  2 * mean * (mean - counts) * (variance * inverse));
+          V excess = 2 * mean * (mean - counts) * (variance * inverse);
+          if constexpr (L > 2) {  // but not on a wall
+            const V floored = counts + 1;
+            if (const M high = mean > 4 * floored; any(high)) {
+              excess = high ? max(excess, mean * log<T>(mean / floored)) : excess;
+            }
+          }
+          add_bin(systems[u], k, u, both * inverse, excess);
         }
       });
     }
