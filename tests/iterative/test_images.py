@@ -88,7 +88,18 @@ def of_thorax(sensor, photons, basis=("water", "bone", "iodine")):
 def test_a_mixture_that_the_bins_hardly_see_halts_nothing(sensor):
     errors = of_thorax(sensor, 1e6)  # FBP's noise is 20 to 25 HU
     assert np.sqrt(np.mean(errors["muscle"] ** 2)) < 4
-    assert abs(errors["cortical_bone"].mean()) < 60
+    assert abs(errors["cortical_bone"].mean()) < 30
+
+
+def test_rods_that_starve_a_real_sensor():
+    body = phantom(*(sct.Ellipse("iron", 9, x) for x in [(22, 22), (2, 30)]))
+    geometry, model = fan(120, 140, pitch=1.8), counting(1e4, sensor="cdte")[0]
+    expected = body.signals(geometry, model.energies, model.weights, subrays=3)
+    counts = np.random.default_rng(1).poisson(expected)
+    image = sct.IterativeImages(counts, model, geometry, GRID).map("shu")
+    bone = image[circle(GRID, TISSUES["cortical_bone"], 6)]
+    assert bone.mean() == pytest.approx(sct.ideal_hu("bone"), abs=30)
+    assert image[circle(GRID, (6, -26), 7)].std() < 15
 
 
 def test_too_few_counts_draw_a_warning():

@@ -44,11 +44,19 @@ class Decomposition:
     _threads: int | None = field(default=None, repr=False)
     _pilots: Array | None = field(default=None, repr=False)  # quieter paths, where there are any
 
+    @property
+    def _fits(self) -> Array:
+        return self.paths if self._pilots is None else self._pilots
+
     @cached_property
     def covariance(self) -> Array:
         """[..., material, material]: the Cramér-Rao bound at the paths, computed on first use."""
-        paths = self.paths if self._pilots is None else self._pilots
-        return self.model.covariance(paths, threads=self._threads)
+        return self.model.covariance(self._fits, threads=self._threads)
+
+
+def pool_fits(result: Decomposition) -> Array:
+    """[..., material]: quieter paths where there are any, and otherwise the paths."""
+    return result._fits
 
 
 def _parts(array: Array, kept_axes: int) -> Iterator[Array]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct.corrections.gaps import fill_gaps
-from spectralct.spectral.decomposition import Decomposition, Status
+from spectralct.spectral.decomposition import Decomposition, Status, pool_fits
 
 # A starved ray whose paths, each taken as positive, would attenuate by more than e to this power
 # has found an optimum that no object gives.
@@ -26,8 +26,7 @@ def unusable_rays(result: Decomposition) -> Array:
 
 def filled_fits(result: Decomposition, gaps: Array) -> Array:
     """[material, ...]: the pools' fits, which are quieter than the paths."""
-    assert result._pilots is not None
-    return np.moveaxis(fill_gaps(result._pilots, gaps), -1, 0)
+    return np.moveaxis(fill_gaps(pool_fits(result), gaps), -1, 0)
 
 
 def ray_covariance(result: Decomposition) -> Array:
