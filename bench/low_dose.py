@@ -115,7 +115,7 @@ def two_scans() -> None:
 
 
 def sweep(picture: Path | None) -> None:
-    """Takes ten minutes, nearly all for the ml estimator's dim rays with four materials."""
+    """Takes five minutes, nearly all for the ml estimator's dim rays with four materials."""
     print_heading("Sensor", "Materials", "Estimator", *(f"{x:.0e}" for x in DOSES))
     figure, axes = panels(3, 3, 10.5, 8.5)
     for panel, (row, sensor) in zip(

@@ -99,22 +99,6 @@ def fan(views=180, columns=128, arc=2 * np.pi, start=0.0, **changes):
     return sct.FanBeam(**settings | changes)
 
 
-THORAX_FAN = fan(160, 114, pitch=6.8, offset=0.25)
-
-
-def thorax():
-    return sct.ShapePhantom(
-        [
-            sct.Ellipse("adipose", (160, 110)),
-            sct.Ellipse("muscle", (150, 100)),
-            sct.Ellipse("air", (45, 60), (-75, 5)),
-            sct.Ellipse("liver", (45, 50), (70, 10)),
-            sct.Ellipse("cortical_bone", 16, (0, -65)),
-            sct.Ellipse("blood", 18, (0, 10)),
-        ]
-    )
-
-
 def cone(views=120, columns=96, rows=48, arc=2 * np.pi, **changes):
     settings = {
         "source_to_isocenter": 200,

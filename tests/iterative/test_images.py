@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mory
 import spectralct as sct
-from support import THORAX_FAN, circle, counting, fan, paper_tube, thorax
+from support import circle, counting, fan, paper_tube
 
 GRID = sct.Grid(128, 1.0)
 TISSUES = {"muscle": (-22, 18), "adipose": (24, -14), "cortical_bone": (-14, -20)}
@@ -73,6 +73,22 @@ def test_a_grid_that_is_smaller_than_the_object(grid):
     image, truth = both(phantom(), 1e6, grid=grid)[0].map("shu"), phantom().ideal_image(grid)
     clear = circle(grid, (24, -14), 6.5) | ~circle(grid, (24, -14), 11.5)
     assert_allclose(image[clear], truth[clear], atol=10)
+
+
+THORAX_FAN = fan(160, 114, pitch=6.8, offset=0.25)
+
+
+def thorax():
+    return sct.ShapePhantom(
+        [
+            sct.Ellipse("adipose", (160, 110)),
+            sct.Ellipse("muscle", (150, 100)),
+            sct.Ellipse("air", (45, 60), (-75, 5)),
+            sct.Ellipse("liver", (45, 50), (70, 10)),
+            sct.Ellipse("cortical_bone", 16, (0, -65)),
+            sct.Ellipse("blood", 18, (0, 10)),
+        ]
+    )
 
 
 def of_thorax(sensor, photons, basis=("water", "bone", "iodine")):

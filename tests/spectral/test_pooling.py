@@ -10,7 +10,7 @@ import low_dose
 import oracles
 import spectralct as sct
 from spectralct import Status
-from support import THORAX_FAN, circle, counting, fan, paper_tube, thorax
+from support import circle, counting, fan, paper_tube
 
 GEOMETRY, GRID = fan(384, 256, pitch=2.2), sct.Grid(160, 1.7)
 BASIS = ("water", "cortical_bone", "gadolinium", "iodine")
@@ -201,9 +201,12 @@ def test_a_handful_of_photons_draws_a_warning():
         pooled(model)(RNG(0).poisson(means(model)))
 
 
-def test_a_false_optimum_is_not_taken_for_a_fit():
-    model, geometry = counting(1e5, ("water", "bone", "iodine"), "cdte")[0], THORAX_FAN
-    expected = thorax().signals(geometry, model.energies, model.weights, subrays=3)
-    with pytest.warns(sct.ScanWarning, match="cannot separate"):
-        result = sct.estimate(RNG(4).poisson(expected), model, geometry)
-    assert np.nanmax(np.abs(result.paths)) < 1e4  # mm: noise reaches 4000, and that ray 150,000
+def test_false_optima_leave_no_streaks():
+    tube, thresholds = paper_tube(), [5, 10, 16, 31, 50, 67]
+    bins = sct.sensor_response("silicon", tube.energies).bins(thresholds, tube.energies)
+    weights = 1e6 * tube.photons * bins
+    model = sct.CountingModel(tube.energies, weights, basis=("water", "bone", "iodine"))
+    phantom = sct.ShapePhantom([sct.Ellipse("water", 110), sct.Ellipse("bone", 16, (40, 20))])
+    counts = RNG(0).poisson(phantom.signals(GEOMETRY, tube.energies, weights, subrays=3))
+    result, water = images(sct.estimate(counts, model, GEOMETRY)), circle(GRID, (-35, 35), 30)
+    assert result.map("shu")[water].std() < 1.15 * result.noise("shu")[water].mean()

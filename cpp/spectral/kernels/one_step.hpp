@@ -18,9 +18,7 @@ class OneStep {
   static constexpr int kMostFits = 7;
   static constexpr T kLongest = 16;  // a step whose square in the rules' metric exceeds this is cut
   static constexpr T kLost = 1;      // a fit whose last step exceeds this has found nothing
-  // Nor has one whose ray's own step, times its counts, exceeds this. It is a false optimum, where
-  // a few energies pass all the photons, and takes three materials.
-  static constexpr T kWild = T(1e7);
+  static constexpr T kDamping = T(0.005);  // of the first step, as a share of the counts
   // A bin that expects less counts as expecting this, so that one stray count is no misfit.
   static constexpr T kLeastVariance = T(0.1);
 
@@ -61,9 +59,9 @@ class OneStep {
         V shrinks[kVectors];
         each([&](int u, int at) {
           const V length = squared_length(systems[u].step);
-          const M wall = on_wall(u, at), far = wall | (length > load(batch_.tolerance + at));
+          const M astray = is_astray(u, at), far = astray | (length > load(batch_.tolerance + at));
           done[u] = round == 0 ? M{} : round == kMostFits ? live[u] : live[u] & ~far;
-          lost[u] = wall | (length > kLost);
+          lost[u] = astray | (length > kLost);
           ending |= done[u];
           open |= live[u] &= ~done[u];
           shrinks[u] = min(2 * kLongest / (kLongest + length), splat(T(1)));
@@ -116,15 +114,19 @@ class OneStep {
     return members > 0;
   }
 
-  // Three materials can mix to be transparent at some low energy, and then expect far too many
-  // counts. Steps are short there, though the fit is far from done.
-  SPECTRALCT_INLINE M on_wall(int u, int at) const {
+  // Three materials can mix to be transparent at some energy, and then expect far too many counts,
+  // or all of them in the wrong bins. Steps are short there, though the fit is far from done.
+  SPECTRALCT_INLINE M is_astray(int u, int at) const {
     if constexpr (L == 2) return M{};
+    const V stray = 4 / max(load(batch_.members + at), splat(T(1)));
     V excess{};
+    M unexpected{};
     for (int k = 0; k < model_.bins; ++k) {
-      excess += group_.moments[k][0][u] - T(1.5) * load(batch_.pooled[k] + at) - floors_[k];
+      const V mean = group_.moments[k][0][u], counts = load(batch_.pooled[k] + at);
+      excess += mean - T(1.5) * counts - floors_[k];
+      unexpected |= counts > 20 * (mean + floors_[k]) + stray;
     }
-    return excess > 1;
+    return unexpected | (excess > 1);
   }
 
   // From slopes for each material to slopes along the directions.
@@ -176,6 +178,15 @@ class OneStep {
     }
   }
 
+  // The start's error would throw the least certain mixture far off, and into a false optimum.
+  SPECTRALCT_INLINE void damp(System& system, int at) const {
+    V total{};
+    for (int k = 0; k < model_.bins; ++k) total += load(batch_.pooled[k] + at);
+    for (int l = 0; l < L; ++l) {
+      for (int m = 0; m <= l; ++m) system.fisher[l][m] += kDamping * total * prior_[l][m];
+    }
+  }
+
   SPECTRALCT_INLINE void add_bin(System& system, int k, int u, V weight, V excess) const {
 #pragma GCC unroll 4
     for (int l = 0; l < L; ++l) {
@@ -199,6 +210,7 @@ class OneStep {
     each([&](int u, int at) {
       shares[u] = 1 / max(load(batch_.members + at), splat(T(1)));
       begin(systems[u], at, shares[u]);
+      if constexpr (First && L > 2) damp(systems[u], at);
     });
     for (int k = 0; k < model_.bins; ++k) {
       each([&](int u, int at) {
@@ -210,7 +222,7 @@ class OneStep {
           const V both = mean + counts, variance = mean + floors_[k];
           const V inverse = 1 / (both * variance);
           V excess = 2 * mean * (mean - counts) * (variance * inverse);
-          if constexpr (L > 2) {  // but not on a wall
+          if constexpr (L > 2) {  // but not when astray
             const V floored = counts + 1;
             if (const M high = mean > 4 * floored; any(high)) {
               excess = high ? max(excess, mean * log<T>(mean / floored)) : excess;
@@ -249,11 +261,6 @@ class OneStep {
     }
     each([&](int u, int at) {
       const auto keep = [&](T* to, V value) { store(to + at, lanes[u] ? value : load(to + at)); };
-      if constexpr (L > 2) {
-        V total{};
-        for (int k = 0; k < model_.bins; ++k) total += group_.moments[k][0][u];
-        sound[u] &= squared_length(systems[u].step) * min(total, splat(T(1e5))) < kWild;
-      }
       to_depths(systems[u].step);
       V pilot[L];
       for (int l = 0; l < L; ++l) {
