@@ -179,7 +179,7 @@ def _frames_in(
         for index in range(min(count, len(header.get("PerFrameFunctionalGroupsSequence") or "1"))):
             given = Attributes(header, index, parsed)
             pixels = Pixels.of(path, header, given, index, count)
-            frame = pixels and _frame(pixels, given)
+            frame = _frame(pixels, given) if pixels else None
             is_slice = frame and len(frame.position) == 3 and len(frame.plane) == 8
             yield header, given, frame if is_slice else None
 
