@@ -20,6 +20,9 @@ TOLERANCE = 1.5e-3  # of the cost's fall in an iteration, for each unknown
 MOST_ITERATIONS = 100
 CLEAN = 5  # times that: from there, a quick descent has rid the images of noise and streaks
 RENEWAL = 4  # iterations that a parabola serves
+# After so many iterations it is the prior that holds the images back, as beside metal or in a
+# mixture that the bins hardly see. Its steps then grow in number, up to that many times.
+PATIENCE, MOST_EFFORT = 5, 4
 
 Show = Callable[[str], None]
 
@@ -73,8 +76,8 @@ class Solver:
         self._inner = int(np.clip(projector.geometry.views // 50, 6, 12))  # as long as projecting
         self._last: tuple[Array, Array, float] | None = None  # a step, its gradient and curvature
 
-    def _iterate(self) -> float:
-        """Gives the fall of the cost."""
+    def _iterate(self, steps: int) -> float:
+        """With so many steps on the surrogate. Gives the fall of the cost."""
         rays, surrogate, before = self._rays, self._surrogate, self._penalty
         gradient = self._projector.back(rays.slopes)
         if self._last:
@@ -83,7 +86,7 @@ class Solver:
             surrogate.learn(
                 taken, bent if curvature / 2 < dot(bent, taken) < 2 * curvature else None
             )
-        direction = surrogate.descend(self.images, gradient, self._pull, self._inner) - self.images
+        direction = surrogate.descend(self.images, gradient, self._pull, steps) - self.images
         change = self._projector.forward(direction)
         bent = rays.bend(change)
         slope, curvature = dot(rays.slopes, change), dot(bent, change)
@@ -108,7 +111,8 @@ class Solver:
         while len(falls) < MOST_ITERATIONS:
             if len(falls) % RENEWAL == 1:
                 self._rays.renew(self._projections)
-            falls.append(self._iterate() / (slack * self._limit))
+            steps = int(self._inner * np.clip(len(falls) / PATIENCE, 1, MOST_EFFORT))
+            falls.append(self._iterate(steps) / (slack * self._limit))
             show(f"iteration {len(falls)}: the cost fell by {falls[-1]:.3g}, and stops at 1")
             if not self._prior.spares_edges:
                 if falls[-1] < 1 or (len(falls) > 1 and falls[-1] < min(CLEAN, falls[-2] / 2.5)):
