@@ -74,8 +74,8 @@ def plan_grid(scan: OpenScan, method: Method, options: Options) -> Grid:
         grid = _with_slices(grid, method, options.slices, spacing)
     elif options.slices not in (None, scan.source.data.rows, scan.rows) or any(grid.center[2:]):
         raise InputError(
-            f"each of the scan's {scan.rows} detector rows is a slice: other slices, or a "
-            'center along z, need beam = "cone"'
+            f"each of the scan's {scan.rows} detector rows is a slice: choose among them with "
+            'crop, as in rows=2:10. Other slices, or a center along z, need beam = "cone"'
         )
     elif (
         options.slice_spacing is not None

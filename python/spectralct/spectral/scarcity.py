@@ -45,9 +45,10 @@ def warn_if_scarce(
             rays = f"{starved:.0%} of the rays are starved"
         fewer = "use fewer basis materials, put a threshold at each K-edge, " * (materials > 2)
         noise = " and heavy noise" * (not iterates)
+        metal = ". Beside metal, use the iterative method" * (not iterates)
         warn(
             f"{rays}: even pooled with their neighbours, their counts cannot separate {materials} "
-            f"materials, so expect bias{noise}. To help, {fewer}{cure}"
+            f"materials, so expect bias{noise}. To help, {fewer}{cure}{metal}"
         )
     elif photons < FEWEST_PHOTONS:
         warn(
