@@ -49,6 +49,7 @@ def rays(*paths):
     return np.broadcast_to(np.array(paths, float)[:, None], (len(paths), 128, 2))
 
 
+@pytest.mark.slow
 def test_slabs_remove_what_a_wrong_model_causes(simulate):
     scan = simulate(model=MODEL, flaws=FLAWS, slabs=SLABS)
     with pytest.warns(sct.ScanWarning, match="does not fit"):
@@ -61,6 +62,7 @@ def test_slabs_remove_what_a_wrong_model_causes(simulate):
     assert np.nanmedian(calibration.error_hu) < 1
 
 
+@pytest.mark.slow
 def test_a_fresh_air_scan_corrects_drift(simulate):
     scan = simulate(model=MODEL, flaws=FLAWS, slabs=SLABS)
     calibration = calibrate(scan)
@@ -100,6 +102,7 @@ def test_fast_paths_agree_with_the_barrier_solver(simd, ideal, brightness):
     assert (fast.status[0] == Status.ON_CONSTRAINT).mean() > 0.5
 
 
+@pytest.mark.slow
 def test_leave_one_out_errors_are_those_of_refitting(simulate):
     scan = simulate(slabs=SLABS)
     calibration, counts, left = calibrate(scan), np.load(scan.parent / "slabs.npy"), 17
@@ -119,6 +122,7 @@ def test_leave_one_out_errors_are_those_of_refitting(simulate):
     assert_allclose(np.sqrt((error**2).mean(axis=0)), calibration.error_mm[left], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_three_materials(simulate):
     slabs = {
         "thickness": {

@@ -107,6 +107,7 @@ def test_a_mixture_that_the_bins_hardly_see_halts_nothing(sensor):
     assert abs(errors["cortical_bone"].mean()) < 30
 
 
+@pytest.mark.slow
 def test_rods_that_starve_a_real_sensor():
     body = phantom(*(sct.Ellipse("iron", 9, x) for x in [(22, 22), (2, 30)]))
     geometry, model = fan(120, 140, pitch=1.8), counting(1e4, sensor="cdte")[0]

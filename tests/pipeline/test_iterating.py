@@ -21,11 +21,12 @@ def iterated(scan, name="shu", **options):
     "geometry",
     [
         CONE | {"roll_deg": 2.0, "row_offset": 1.5},
-        pytest.param(HELIX, marks=pytest.mark.slow),
+        HELIX,
         GEOMETRIES["parallel"] | {"views": 60},
     ],
     ids=GEOMETRIES,
 )
+@pytest.mark.slow
 def test_volumes(simulate, geometry):
     scan = simulate(geometry=geometry, phantom=PHANTOM, model=DIM, noise=True)
     solved, plain = (volume(scan, method=x) for x in ("iterative", "fbp"))
@@ -48,6 +49,7 @@ def test_half_fans_and_short_scans(simulate, changes):
     assert_allclose(insert_errors(iterated(scan)), 0, atol=10)
 
 
+@pytest.mark.slow
 def test_integrating_and_slab_models(simulate):
     channels = [{"tube": {"kvp": x}} for x in (80, 140)]
     model = {"channels": channels, "photons": 1e5, "filters": {"Al": 5.0}, "electronic_noise": 300}

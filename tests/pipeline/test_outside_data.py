@@ -58,6 +58,7 @@ def test_fbp_matches_the_organisers(data, name):
     assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs)
 
 
+@pytest.mark.slow
 def test_cupping_of_a_measured_scan(data, tmp_path):
     folder, calibration = data / "htc2022", tmp_path / "cupping.h5"
     assert (
@@ -106,6 +107,7 @@ def test_xcist_through_the_command(data, tmp_path):
     assert_near_truth(np.load(tmp_path / "shu.npy"), data / "xcist", 4, 10)
 
 
+@pytest.mark.slow
 def test_an_unknown_detector_from_its_slabs_alone(data, tmp_path):
     folder, calibration = data / "uncalibrated", tmp_path / "slabs.h5"
     assert run("calibrate", "slabs", folder / "slabs.toml", "--out", calibration).returncode == 0

@@ -75,6 +75,7 @@ def test_noise_maps_and_low_noise(scan, beam):
     assert_allclose(errors(np.load(path.parent / "out/shu.npy")), 0, atol=8)
 
 
+@pytest.mark.slow
 def test_pooling_along_rows_keeps_a_dim_cone_right(scan):
     path = scan(noise=True, model=STUDY["model"] | {"photons": 120}, changes={"views": 720})
     assert_allclose(errors(volume(path)), 0, atol=40)
@@ -169,6 +170,7 @@ def test_a_cone_described_as_fans_draws_a_warning(scan):
         volume(path, slices=None)
 
 
+@pytest.mark.slow
 def test_slabs_calibrate_each_element_of_a_panel(scan, tmp_path):
     thickness = {"pmma": [0, 5, 12, 25, 45, 70], "aluminium": [0, 2, 5, 9, 14]}
     path = scan(flaws={"threshold_spread": 1.5}, slabs={"thickness": thickness})

@@ -78,6 +78,7 @@ def test_water_and_air_can_be_measured():
     assert measured[centre].mean() == pytest.approx(1000 / 1.01 - 1000, abs=0.1)
 
 
+@pytest.mark.slow
 def test_predicted_noise_matches_repeated_scans():
     phantom, model = (
         ring(["cortical_bone"] * 2)[0],
@@ -126,6 +127,7 @@ def test_bad_maps(name, message):
         images_of(np.ones((360, 256, 5)), counting(10)[0]).map(name)
 
 
+@pytest.mark.slow
 def test_optimal_thresholds_match_an_exhaustive_search():
     tube, basis = paper_tube(), ("water", "cortical_bone", "gadolinium")
     response, attenuation = sct.sensor_response("cdte", tube.energies), counting(basis=basis)[2]
