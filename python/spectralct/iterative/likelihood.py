@@ -64,7 +64,6 @@ class Likelihood:
         """[variable], for a depth of one."""
         self.slopes = np.zeros((count, *depths.shape), np.float32)
         self._curvatures = np.zeros((len(self._pairs[0]), *depths.shape), np.float32)
-        self._diagonal = np.flatnonzero(self._pairs[0] == self._pairs[1])
         self._trust, self._least = np.ones_like(depths), np.full_like(depths, np.inf)
         self._most_weight = np.inf
 
@@ -107,9 +106,13 @@ class Likelihood:
         self._curvatures *= trust
         self.slopes *= trust
 
+    def _information(self, curvatures: Array) -> Array:
+        diagonal = np.flatnonzero(self._pairs[0] == self._pairs[1])
+        return sum(curvatures[i] for i in diagonal) / np.float32(len(diagonal))
+
     def information(self) -> Array:
         """[view, row, column]: each ray's, on average over the variables."""
-        return sum(self._curvatures[i] for i in self._diagonal) / np.float32(len(self._diagonal))
+        return self._information(self._curvatures)
 
     def _terms(self, block: Measured, variables: Array) -> Array:
         """[term, view, row, column]"""
@@ -125,7 +128,7 @@ class Likelihood:
         at, count = (block.window.views, block.window.rows), len(variables)
         terms, trust, least = self._terms(block, variables), self._trust[at], self._least[at]
         slopes, curvatures = terms[1 : 1 + count] * trust, terms[1 + count :] * trust
-        weights = sum(curvatures[i] for i in self._diagonal) / count
+        weights = self._information(curvatures)
         likely = wanted & (terms[0] <= least + LIKELY) & (weights <= self._most_weight)
         np.fmin(least, terms[0], out=least)
         if projections is not variables:

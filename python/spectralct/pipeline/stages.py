@@ -59,11 +59,13 @@ def _spectral(
         counts, model = counts[inner.views, inner.rows], model.of_rows(inner.rows)
         result = decompose(counts, model, job.options.constrained, threads=threads)
         fit = measure_fit(counts, result, _has_shown_row(block.window, job), threads)
+        photons = np.inf  # only pools are judged by them
     else:
         first = block.window.views.start - inner.views.start
         geometry = job.geometry.of_views(slice(first, first + len(counts)))
         with_fits = bool(weightings) or job.iterates
         result, fit = estimate_block(counts, model, geometry, inner, with_fits, threads)
+        photons = thick_photons(counts, model)
     gaps = unusable_rays(result)
     paths = fill_gaps(result.paths, gaps)
     channels = np.moveaxis(paths, -1, 0).astype(job.precision, order="C", copy=False)
@@ -74,7 +76,7 @@ def _spectral(
     elif job.iterates:
         channels = np.concatenate([channels, filled_fits(result, gaps)], dtype=job.precision)
     findings = _findings(block, result.status, channels[: len(job.scale)], job)
-    findings = replace(findings, fit=fit, photons=thick_photons(counts, model))
+    findings = replace(findings, fit=fit, photons=photons)
     if _has_shown_row(block.window, job):
         shown = sampled(paths)[:, job.shown_row - block.window.rows.start]
         findings = replace(findings, shadow=shown.mean(axis=0))

@@ -9,6 +9,7 @@ from spectralct import _core
 from spectralct._checks import Array
 from spectralct._errors import InputError
 from spectralct._runtime import context
+from spectralct.corrections.dead import sampled
 from spectralct.physics.materials import material
 from spectralct.spectral.decomposition import Decomposition, decompose, require_model
 from spectralct.spectral.models import Model
@@ -89,7 +90,7 @@ def estimate_block(
     paths, pilots = np.moveaxis(paths, 0, -1), np.moveaxis(pilots, 0, -1)
     own = model.of_rows(inner.rows)
     chi, fitted = np.moveaxis(fit.sum(axis=0), -1, 0)
-    chi = chi / own.excess_variance(paths[:: max(len(paths) // 4, 1)], threads)
+    chi = chi / own.excess_variance(sampled(paths, 4), threads)
     result = Decomposition(paths, status, own, threads, pilots if with_noise else None)
     return result, np.array([chi, fitted * (model.bins - len(model.basis))])
 

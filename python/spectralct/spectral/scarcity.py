@@ -4,6 +4,7 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct._errors import warn
+from spectralct.corrections.dead import sampled
 from spectralct.spectral.decomposition import Status
 from spectralct.spectral.models import Model
 from spectralct.spectral.rays import has_status
@@ -27,7 +28,7 @@ def thick_photons(counts: Array, model: Model) -> float:
 
     The mean over the views keeps a piece of metal from deciding it.
     """
-    totals = model.to_photons(counts[:: max(len(counts) // 16, 1)]).sum(axis=-1, dtype=np.float32)
+    totals = model.to_photons(sampled(counts, 16)).sum(axis=-1, dtype=np.float32)
     usable = totals >= 0
     means = np.where(usable, totals, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
     return float(np.percentile(lit, 20)) if (lit := means[means > 0]).size else np.inf
