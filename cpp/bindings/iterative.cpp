@@ -7,14 +7,13 @@ namespace spectralct {
 namespace {
 
 std::pair<double, Array<float>> shared_variation(const Context& context, const Array<float>& images,
-                                                 const Array<float>& certainty,
-                                                 float huber_threshold, float faint, float strong,
-                                                 float relief, float between_slices) {
+                                                 const Array<float>& certainty, float threshold,
+                                                 float between_slices) {
   require_shape(certainty, {kAny, kAny, kAny});
   const Index slices = certainty.shape(0), rows = certainty.shape(1), columns = certainty.shape(2);
   require_shape(images, {kAny, slices, rows, columns});
-  const Variation prior{int(images.shape(0)), slices, rows,   columns, certainty.data(),
-                        huber_threshold,      faint,  strong, relief,  between_slices};
+  const Variation prior{int(images.shape(0)), slices,    rows,          columns,
+                        certainty.data(),     threshold, between_slices};
   Array<float> gradient({images.shape(0), slices, rows, columns});
   double cost = 0;
   run(context, [&, in = images.data(), out = gradient.mutable_data()](const Context& c) {

@@ -27,9 +27,9 @@ FanBeam make_fan_beam(double source_to_isocenter, double source_to_detector, int
   return geometry;
 }
 
-Grid make_grid(int size, double pixel, double x, double y) {
+Grid make_grid(int size, double pixel, double x, double y, bool interpolated) {
   require(size > 0 && size <= kLargestGrid, "the grid's size is out of range");
-  return {size, pixel, {x, y}};
+  return {size, pixel, {x, y}, interpolated};
 }
 
 template <class T>
@@ -102,7 +102,8 @@ void bind_tomography(py::module_& module) {
       .def(py::init(&make_fan_beam), "source_to_isocenter"_a, "source_to_detector"_a, "columns"_a,
            "pitch"_a, "offset"_a, "curved"_a, "angles"_a, "parallel"_a,
            "ray_angles"_a = Array<double>(0));
-  py::class_<Grid>(module, "Grid").def(py::init(&make_grid), "size"_a, "pixel"_a, "x"_a, "y"_a);
+  py::class_<Grid>(module, "Grid")
+      .def(py::init(&make_grid), "size"_a, "pixel"_a, "x"_a, "y"_a, "interpolated"_a);
   py::class_<FbpPlan>(module, "FbpPlan")
       .def(py::init(&make_plan), "before"_a, "after"_a, "taps"_a, "column_weights"_a,
            "view_weights"_a, "arc"_a, "arc_positions"_a, "squared"_a, "radius"_a);

@@ -17,8 +17,7 @@ template <int L>
 void evaluate_pairs(const Variation& prior, const float* __restrict images, Index plane,
                     const float* __restrict certainty, Index shift, Index count, float weight,
                     float* __restrict costs, float* __restrict factors) {
-  const float huber_threshold = prior.huber_threshold, faint = prior.faint, strong = prior.strong;
-  const float relief = prior.relief;
+  const float threshold = prior.threshold;
   for (Index i = 0; i < count; ++i) {
     float square = 0;
     for (int l = 0; l < L; ++l) {
@@ -26,11 +25,9 @@ void evaluate_pairs(const Variation& prior, const float* __restrict images, Inde
       square += difference * difference;
     }
     const float own = certainty[i], other = certainty[i + shift], c = own < other ? own : other;
-    const float length = std::sqrt(c * c * square + huber_threshold * huber_threshold);
-    const float t = length - huber_threshold, inverse = 1 / ((faint + t) * (strong + t));
-    const float low = faint * (strong + t) * inverse, high = strong * (faint + t) * inverse;
-    costs[i] += weight * t * (1 - relief * (high - low));
-    factors[i] = weight * (1 - relief * (high * high - low * low)) * c * c / length;
+    const float length = std::sqrt(c * c * square + threshold * threshold);
+    costs[i] += weight * (length - threshold);
+    factors[i] = weight * c * c / length;
   }
 }
 
@@ -79,8 +76,8 @@ double band(const Variation& prior, const float* images, Index slice, Index firs
 
 double variation(const Context& context, const Variation& prior, const float* images,
                  float* gradient) {
-  if (prior.channels < 1 || prior.channels > 4 || !(prior.huber_threshold > 0 && prior.faint > 0)) {
-    throw std::invalid_argument("the total variation needs 1 to 4 images and positive thresholds");
+  if (prior.channels < 1 || prior.channels > 4 || !(prior.threshold > 0)) {
+    throw std::invalid_argument("the total variation needs 1 to 4 images and a positive threshold");
   }
   constexpr decltype(&band<1>) by_channels[] = {band<1>, band<2>, band<3>, band<4>};
   const Index bands = divide_up(prior.rows, kRows);

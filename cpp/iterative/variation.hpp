@@ -1,7 +1,7 @@
 // The prior of iterative reconstruction: a smoothed total variation that several images share.
 //
 // It is a form of vectorial total variation: see X. Bresson and T. F. Chan, Inverse Problems and
-// Imaging 2(4), 455-484 (2008). The non-convex factor is our own.
+// Imaging 2(4), 455-484 (2008).
 #pragma once
 
 #include "runtime/runtime.hpp"
@@ -11,17 +11,15 @@ namespace spectralct {
 // For two neighbouring voxels, let c be the smaller of their certainties (inverse standard
 // deviations), and d the norm of their difference over the channels. The pair's cost is
 //
-//   weight * t * (1 - relief * (strong / (strong + t) - faint / (faint + t))),
-//   where t = sqrt(c^2 d^2 + huber_threshold^2) - huber_threshold.
+//   weight * (sqrt(c^2 d^2 + threshold^2) - threshold),
 //
-// The weight is 1 along a row or a column, 1 / sqrt(2) along a diagonal, and `between_slices` along
-// the axis. With a relief of zero this is the convex pseudo-Huber penalty. A positive relief
-// reduces the gradient for t between `faint` and `strong`.
+// which is the convex pseudo-Huber penalty. The weight is 1 along a row or a column, 1 / sqrt(2)
+// along a diagonal, and `between_slices` along the axis.
 struct Variation {
   int channels;  // one to four
   Index slices, rows, columns;
   const float* certainty;  // [slice][row][column]
-  float huber_threshold, faint, strong, relief, between_slices;
+  float threshold, between_slices;
 };
 
 // Returns the cost of images [channel][slice][row][column], and writes its gradient.

@@ -98,7 +98,7 @@ void expand_ray(const Model& model, const double* moments, const float* counts,
     const double count = std::max(counts[k] + floor, 0.0), excess = count - mean;
     const double ratio = excess * inverse;
     sums[0] += precisions[k] * (count > 0 ? count * std::log(count * inverse) - excess : mean);
-    const double information = precisions[k] * inverse * (1 + std::max(ratio, 0.0) / 2);
+    const double information = precisions[k] * inverse;
     double slope[L] = {};
     for (int m = 0; m < L; ++m) {
       for (int l = 0; l < L; ++l) slope[m] += moments[1 + l] * model.scale[l] * mixing[l * L + m];

@@ -9,7 +9,7 @@ TEST_CASE("the variation of a lone voxel is the sum of its pairs' weights") {
   std::vector<float> images(2 * certainty.size()), gradient(images.size(), NAN);
   images[at] = 3;
   images[certainty.size() + at] = 4;
-  const Variation prior{2, slices, rows, columns, certainty.data(), 1e-4f, 1, 9, 0, 0.5f};
+  const Variation prior{2, slices, rows, columns, certainty.data(), 1e-4f, 0.5f};
   const double weights = 4 + 4 * std::sqrt(0.5) + 1;
   CHECK(variation(contexts()[0], prior, images.data(), gradient.data()) ==
         doctest::Approx(10 * weights).epsilon(1e-4));

@@ -98,6 +98,7 @@ struct Grid {
   int size;
   double pixel;
   Point centre;
+  bool interpolated = false;  // whether the projector interpolates linearly between the pixels
 
   Index pixels() const { return Index{size} * size; }
 };

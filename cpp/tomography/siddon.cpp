@@ -39,7 +39,11 @@ TracedRay trace(const Line& line, const Grid& grid) {
   const double slope = d_across / d_along, entry = across - along * slope + 1;
   if (!(std::abs(entry) < 2 * grid.size + 2)) return {ray, 0};
 
-  if (std::abs(slope) > kAngleTolerance) {
+  if (grid.interpolated) {
+    ray.step = std::int64_t(slope * kOnePixel);
+    ray.span = kOnePixel;
+    ray.start = std::int64_t((entry + (slope - 1) / 2) * kOnePixel);
+  } else if (std::abs(slope) > kAngleTolerance) {
     ray.step = std::int64_t(slope * kOnePixel);
     ray.span = std::abs(ray.step);
     ray.start = std::int64_t(entry * kOnePixel) + std::min<std::int64_t>(ray.step, 0);

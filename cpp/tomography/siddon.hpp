@@ -4,6 +4,9 @@
 // Each pixel is weighted by the exact length of the ray within it: R. L. Siddon, "Fast calculation
 // of the exact radiological path for a three-dimensional CT array", Medical Physics 12(2), 252-255
 // (1985). The lengths are computed one image row at a time.
+//
+// On an interpolated grid, a ray is instead one pixel wide in every row. That is Joseph's method:
+// see tomography/joseph.hpp.
 #pragma once
 
 #include "runtime/runtime.hpp"

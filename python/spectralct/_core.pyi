@@ -95,7 +95,7 @@ class ConeOrbit(metaclass=_Bound):
     ) -> None: ...
 
 class Grid(metaclass=_Bound):
-    def __init__(self, size: int, pixel: float, x: float, y: float) -> None: ...
+    def __init__(self, size: int, pixel: float, x: float, y: float, interpolated: bool) -> None: ...
 
 class FbpPlan(metaclass=_Bound):
     def __init__(
@@ -236,10 +236,7 @@ def variation(
     context: Context,
     images: _Array,
     certainty: _Array,
-    rounding: float,
-    faint: float,
-    strong: float,
-    relief: float,
+    threshold: float,
     between_slices: float,
     /,
 ) -> tuple[float, _Array]: ...

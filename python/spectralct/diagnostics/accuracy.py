@@ -13,6 +13,7 @@ from spectralct.spectral.basis import Basis
 from spectralct.tomography.coverage import coverage
 from spectralct.tomography.geometry import Geometry, axis_pitch
 from spectralct.tomography.layout import layout_of
+from spectralct.tomography.pieces import Backprojector
 
 # Noise alone gives a reduced chi squared of one. Above this value, errors of the forward model
 # contribute more to the residuals than noise does.
@@ -30,9 +31,12 @@ MAX_INVALID = 0.02
 # Views are too sparse for FBP if they exceed both of these empirical limits. The first is their
 # angular step, at which 48 views in a turn just pass. The second is the number of columns that a
 # point at the rim of the field of view moves between views, which lets a coarse detector pass.
-MAX_MISSING_ANGLE = np.radians(12)  # empirical; the prior makes up for a narrower gap
 MAX_VIEW_STEP = np.radians(7.6)
 MAX_COLUMNS_PER_VIEW = 8
+# The prior of the iterative method makes up for a narrower range of unsampled directions.
+MAX_MISSING_ANGLE = np.radians(12)
+# On a circular arc of at least this length, it also keeps the means of large ROIs within a few HU.
+MIN_LIMITED_ARC = np.radians(145)
 
 
 def reduced_chi_squared(fit: Array) -> Array:
@@ -129,9 +133,24 @@ def invalid_ray_warnings(share: float) -> list[str]:
     ]
 
 
-def missing_view_warnings(missing_angle: float) -> list[str]:
+def _is_long_arc(field: Backprojector) -> bool:
+    return (field.limited_arc or 0) >= MIN_LIMITED_ARC
+
+
+def limited_arc_notes(field: Backprojector) -> list[str]:
+    """Remark on an arc that is too short for FBP, but long enough for the iterative method."""
+    if not _is_long_arc(field):
+        return []
+    return [
+        f"the views cover a limited arc of {np.degrees(field.limited_arc or 0):.0f}°, so the "
+        "regularisation fills in the missing directions, and edges that run in those directions "
+        "may be smeared"
+    ]
+
+
+def missing_view_warnings(field: Backprojector) -> list[str]:
     """Warn if an orbit leaves a wide range of directions unsampled."""
-    if missing_angle <= MAX_MISSING_ANGLE:
+    if _is_long_arc(field) or (missing_angle := field.missing_angle()) <= MAX_MISSING_ANGLE:
         return []
     return [
         f"the views leave a range of {np.degrees(missing_angle):.0f}° of directions unsampled, so "

@@ -12,7 +12,7 @@ from spectralct.tomography.views import sampled
 # converge. The limits are empirical: they let a few isolated rays pass.
 MAX_STARVED_FRACTION = 0.01
 MAX_FAILED_FRACTION = 0.001
-# The iterative method uses the rays' estimates only as its starting point, so it tolerates more.
+# The iterative method gives such rays little or no weight, so it tolerates more.
 # This limit applies to the sum of both fractions.
 MAX_ITERATIVE_FRACTION = 0.02
 # With fewer photons per ray, small or dense parts can read hundreds of HU too low (empirical).

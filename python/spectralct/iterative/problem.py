@@ -1,7 +1,7 @@
 """Setting up and solving one reconstruction problem, from measured rays to basis images."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,149 +12,131 @@ from spectralct.corrections.truncation import (
     edge_and_peak,
     is_truncated,
     row_edge_and_peak,
-    widened,
     with_tails,
 )
 from spectralct.iterative import space, start
-from spectralct.iterative.likelihood import Likelihood
-from spectralct.iterative.rays import Counts, Measurements
-from spectralct.iterative.solver import Convergence, Projector, Show, Solver
-from spectralct.spectral.base_model import Model
+from spectralct.iterative.certainty import certainty_of
+from spectralct.iterative.misfit import Misfit
+from spectralct.iterative.prior import Prior, Regularisation
+from spectralct.iterative.rays import THICK_PERCENTILE, Rays
+from spectralct.iterative.solver import Convergence, Show, minimise
+from spectralct.iterative.surrogate import Surrogate
+from spectralct.iterative.weights import final_weights
 from spectralct.tomography.choice import field_for
 from spectralct.tomography.fbp import filtered_backprojection
-from spectralct.tomography.geometry import Geometry, Window, typical_beam
+from spectralct.tomography.geometry import Geometry, ray_distances
 from spectralct.tomography.grid import Grid
+from spectralct.tomography.projection import Projector
+from spectralct.tomography.views import sampled
 
-# The data do not determine the voxels outside the field of view, so those voxels never settle. The
-# convergence tolerance of a truncated scan is therefore larger by this empirical factor.
-TRUNCATED_TOLERANCE_FACTOR = 20
-# FBP of a truncated scan is least reliable at the rim of the field of view. In the first images, so
-# many voxels of the rim are estimated together with the matter outside the field.
-RIM_VOXELS = 2
-MIN_MEAN_DEPTH = 1e-3  # a scan with a lower mean depth shows too little matter for a composition
+# The paths through matter outside the field of view are a polynomial of this degree in each view.
+# A lower degree would leave streaks from that matter, and a higher one would keep more of FBP's.
+OUTSIDE_DEGREE = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The data that are solved together: a slice of a fan or parallel beam, or a cone-beam volume.
+    """The data of a cost, and the images from which the solver starts."""
 
-    Attributes
-    ----------
-    measurements
-        The counts or the line integrals.
-    estimates
-        The paths from a ray-by-ray decomposition, `[material, view, row, column]`, with the bad
-        rays filled in. They give the first images.
-    pilots
-        The pilots of those paths, with the same shape. Line integrals have none.
-    scale
-        Each material's typical attenuation, `[material]`.
-    geometry
-        The geometry of these rays.
-    grid
-        The grid that the user asked for.
+    rays: Rays
+    projector: Projector  # on the working grid
+    field: Array  # [row, column]: true for the voxels that are solved
+    images: Array  # [material, slice, row, column]
+    covered: Array  # [slice, row, column]: true where the scan has enough data
+
+
+def _paths_outside(unexplained: Array, projector: Projector) -> Array:
+    """Return the smooth part of each row of the paths that the field of view does not explain.
+
+    The length of a ray within the field of view falls steeply at the edge of the detector. So the
+    polynomial is not fitted in the ray's distance from the axis, but in the angle at which the ray
+    meets the edge of that field.
     """
+    distances = ray_distances(projector.geometry)
+    angles = np.arcsin(distances / (np.abs(distances).max() + projector.grid.pixel))
+    positions = 2 * (angles - angles.min()) / np.ptp(angles) - 1
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(positions, OUTSIDE_DEGREE)).Q
+    basis = basis.astype(np.float32)
+    return unexplained @ basis @ basis.T
 
-    measurements: Measurements
-    estimates: Array
-    pilots: Array | None
-    scale: Array
-    geometry: Geometry
-    grid: Grid
 
-
-def counts_problem(
-    counts: Array, model: Model, paths_and_pilots: Array, geometry: Geometry, grid: Grid
+def prepare(
+    rays: Rays, geometry: Geometry, grid: Grid, suppress_rings: bool, threads: int | None
 ) -> Problem:
-    """Return the problem for counts `[view, row, column, bin]`.
+    """Choose the working grid for the requested `grid`, and correct the paths."""
+    fbp, paths, scale = field_for(geometry), rays.paths, rays.scale
+    if suppress_rings:
+        paths = paths - row_stripes(paths, scale, geometry).astype(np.float32)[:, None]
+    truncated = is_truncated(*edge_and_peak(paths, scale, geometry, fbp.is_half_fan))
+    truncated &= geometry.columns >= MIN_COLUMNS
 
-    `paths_and_pilots` is `[2 * material, view, row, column]`, with the paths first.
-    """
-    whole = Window(*(slice(0, x) for x in counts.shape[:2]))
-    measurements = Counts(whole, model.to_photons(counts).astype(np.float32, copy=False), model)
-    paths, pilots = np.split(paths_and_pilots, 2)
-    return Problem(measurements, paths, pilots, model.scale, geometry, grid)
+    field_radius = object_radius = fbp.radius
+    if fbp.is_upright:
+        object_radius = space.object_radius(rays.depths(paths), geometry)
+    elif truncated.any() or (
+        not fbp.has_upright_columns
+        and is_truncated(*row_edge_and_peak(paths, scale, [0, -1]).max(axis=1))
+    ):
+        field_radius = object_radius = space.TRUNCATED_FIELD_FACTOR * fbp.radius
+    grid = space.working_grid(geometry, grid, field_radius, object_radius, fbp.centre)
+    field = fbp.radii(grid) <= field_radius + grid.pixel
+    projector = Projector(geometry, grid, threads, interpolated=True)
+    if not fbp.is_upright:
+        images, covered = start.least_squares(paths, field, projector)
+        return Problem(replace(rays, paths=paths), projector, field, images, covered)
+
+    extrapolated = with_tails(paths, truncated, scale, geometry, fbp.is_half_fan)
+    images = filtered_backprojection(extrapolated, geometry, grid, "hann", threads, blank=True)
+    covered = ~np.isnan(images[0])
+    images = start.extend_along_axis(images) * field
+    if truncated.any():
+        # The data do not determine the smooth part of the images, so it is taken from FBP.
+        field = fbp.radii(grid) <= field_radius
+        outside = _paths_outside(paths - projector.forward(images), projector)
+        paths = paths - outside * truncated[:, None]
+    return Problem(replace(rays, paths=paths), projector, field, images, covered)
 
 
-def _mean_composition(paths: Array, scale: Array) -> Array:
-    """Return the object's mean paths `[material]`, normalised to a depth of one."""
-    mean = paths.mean(axis=(1, 2, 3), dtype=float)
-    if mean @ scale > MIN_MEAN_DEPTH:
-        return mean / (mean @ scale)
-    return 1 / (scale * len(scale))
+def _typical_voxel(problem: Problem) -> Array:
+    """Return the variables of a voxel with the object's median attenuation and mean composition."""
+    rays, grid = problem.rays, problem.projector.grid
+    attenuation = rays.depths(problem.images)
+    # The attenuation of the object is at least that of its thick parts spread over the whole grid.
+    thick = np.percentile(sampled(rays.depths(rays.paths)), THICK_PERCENTILE)
+    inside = attenuation > max(thick / (2 * grid.size * grid.pixel), 0)
+    if not inside.any():
+        return np.zeros(len(rays.scale))
+    mean = problem.images[:, inside].mean(axis=1, dtype=float)
+    return rays.variables(mean) * np.median(attenuation[inside]) / rays.depths(mean)
+
+
+def terms_of(problem: Problem, regularisation: Regularisation) -> tuple[Array, Prior, Surrogate]:
+    """Return the weights and the prior, which define the cost, and the solver's surrogate."""
+    projector, voxel = problem.projector, _typical_voxel(problem)
+    grid, threads, variables = projector.grid, projector.threads, len(voxel)
+    weights, typical_weight = final_weights(problem.rays, voxel * grid.pixel)
+    certainty = certainty_of(weights, typical_weight, variables, projector, problem.field)
+    contrast = certainty.typical * float(np.linalg.norm(voxel))
+    prior = Prior(regularisation, certainty.voxels, contrast, variables, grid, threads)
+    return weights, prior, Surrogate(prior, certainty.roots, threads)
 
 
 def solve(
-    problem: Problem, strength: float, suppress_rings: bool, threads: int | None, show: Show
+    problem: Problem, regularisation: Regularisation, show: Show
 ) -> tuple[space.Voxels, Convergence]:
     """Return the basis images on the working grid, and a record of the iterations.
 
-    `strength` multiplies the prior. `show` is called with a progress line after each iteration.
+    `show` is called with a progress line after each iteration.
     """
-    geometry, scale = problem.geometry, problem.scale
-    fbp = field_for(geometry)
-    paths, pilots = problem.estimates, problem.pilots
-    stripes = None
-    if suppress_rings:
-        stripes = row_stripes(paths, scale, geometry).astype(np.float32)
-        paths = paths - stripes[:, None]
-        if pilots is not None:
-            pilots = pilots - stripes[:, None]
-    if pilots is not None:
-        paths = start.limit_outliers(paths, pilots, scale)
-    depths = np.tensordot(scale.astype(np.float32), paths, 1)
-    composition = _mean_composition(paths, scale)
-
-    # The working grid must hold all the matter that the rays pass through.
-    truncated = is_truncated(*edge_and_peak(paths, scale, geometry, fbp.is_half_fan))
-    truncated &= geometry.columns >= MIN_COLUMNS
-    leaves_field = not fbp.has_upright_columns and (
-        is_truncated(*row_edge_and_peak(paths, scale, [0, -1]).max(axis=1))
-    )
-    if truncated.any() or leaves_field:
-        field_radius = object_radius = space.TRUNCATED_FIELD_FACTOR * fbp.radius
-    else:
-        field_radius = fbp.radius
-        object_radius = space.object_radius(depths, geometry) if fbp.is_upright else field_radius
-    grid = space.working_grid(geometry, problem.grid, field_radius, object_radius, fbp.centre)
-    field = fbp.radii(grid) <= field_radius + grid.pixel
-    projector = Projector(geometry, grid, threads)
-
-    # The first images come from FBP, if it serves the orbit.
-    if fbp.is_upright:
-        paths = with_tails(paths, truncated, scale, geometry, fbp.is_half_fan)
-        images = filtered_backprojection(paths, geometry, grid, "hann", threads, blank=True)
-        covered = ~np.isnan(images[0])
-        images = start.extend_along_axis(images)
-    else:
-        images, covered = start.least_squares(paths, field, projector)
-    if not depths.any():  # no ray is usable
-        return space.Voxels(images, grid, covered), Convergence((), True)
-    if truncated.any() and fbp.is_upright:
-        outside = field & (fbp.radii(grid) > fbp.radius - RIM_VOXELS * grid.pixel)
-        images *= ~outside
-        inside = np.tensordot(scale.astype(np.float32), images, 1)
-        extra_columns = int(
-            (space.TRUNCATED_FIELD_FACTOR - 1)
-            * (geometry.columns / 2 + abs(typical_beam(geometry).offset))
-        )
-        wide_depths, wide_geometry = widened(depths, geometry, fbp.is_half_fan, extra_columns)
-        wide_projector = Projector(wide_geometry, grid, threads)
-        matter = start.outside_matter(inside, wide_depths, outside, wide_projector)
-        images += np.multiply.outer(composition, matter)
-
-    # From here until the solver ends, the images hold the whitened variables.
-    likelihood = Likelihood(problem.measurements, depths, composition, stripes, threads)
-    images = start.smoothed_variables(images, likelihood, scale) * field
-    projections = projector.forward(images)
-    likelihood.initialise(projections, pilots, depths)
-    likelihood.reduce_weights(depths, grid.size)
-    certainty = projector.certainty(likelihood.weights(), field)
-    solver = Solver(likelihood, projector, images, projections, certainty, strength)
-    del paths, pilots, depths, images  # frees their memory for the iterations
-    convergence = solver.run(show, TRUNCATED_TOLERANCE_FACTOR if truncated.any() else 1)
-    images = np.tensordot(likelihood.mixing.astype(np.float32), solver.images, 1)
-    return space.Voxels(images, grid, covered), convergence
+    rays, projector = problem.rays, problem.projector
+    images, convergence = problem.images, Convergence((), True)
+    if rays.weights.any():
+        weights, prior, surrogate = terms_of(problem, regularisation)
+        images = rays.variables(images)
+        misfit = Misfit(projector.forward(images) - rays.variables(rays.paths), weights)
+        images, convergence = minimise(misfit, prior, surrogate, projector, images, show)
+        images = np.tensordot(rays.mixing.astype(np.float32), images, 1)
+    return space.Voxels(images, projector.grid, problem.covered), convergence
 
 
 def convergence_warnings(runs: Sequence[Convergence]) -> list[str]:

@@ -26,8 +26,8 @@ from spectralct.tomography.views import sampled
 MIN_VOXEL_SIZE = 0.7
 MAX_VOXEL_SIZE = 1.45
 MARGIN = 4  # voxels that are added around the object, and beyond the requested slices
-# A truncated object is assumed to lie within this multiple of the field of view's radius. A larger
-# value would hold wider objects, but memory grows as its square.
+# On an orbit that FBP refuses, a truncated object is assumed to lie within this multiple of the
+# field of view's radius. A larger value would hold wider objects, but memory grows as its square.
 TRUNCATED_FIELD_FACTOR = 1.6
 
 # The object's outline is found in about so many views. They are averaged over a window of views,
@@ -183,6 +183,6 @@ def memory(geometry: Geometry, grid: Grid, materials: int, bins: int) -> int:
     """Estimate the peak memory, in bytes, of solving on the working grid `grid`."""
     # The numbers of float32 arrays that exist at once, temporary arrays included.
     hessian_entries = materials * (materials + 1) // 2
-    ray_arrays = bins + 8 * materials + hessian_entries + 5
-    voxel_arrays = 19 * materials + 5
+    ray_arrays = bins + 10 * materials + 2 * hessian_entries + 6
+    voxel_arrays = 19 * materials + materials**2 + 5
     return int(4 * (ray_arrays * np.prod(geometry.shape) + voxel_arrays * np.prod(grid.shape)))

@@ -1,10 +1,10 @@
 """A quadratic surrogate of the data term that needs no projection, and its minimisation.
 
 A projection followed by a backprojection is nearly a convolution whose frequency response is
-1 / frequency. The surrogate's Hessian is that filter, with a multiplication by the voxels'
-certainties before and after it. Fessler and Booth use this form for preconditioning. One BFGS
-update makes the Hessian agree with the true Hessian along the last step. The surrogate only
-approximates the data term, and is not an upper bound on it.
+1 / frequency. With the rays' weights, the data term's Hessian is nearly that filter, with a
+multiplication by a small matrix in each voxel before and after it. Fessler and Booth use this form
+for preconditioning. One BFGS update makes the surrogate's Hessian agree with the true one along the
+last step. The surrogate affects the speed of the solver, but not the minimum that it approaches.
 
 References
 ----------
@@ -15,28 +15,40 @@ J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, Springer (2006
 conjugate gradients and BFGS.
 """
 
+from functools import partial
+
 import numpy as np
 
 from spectralct._checks import Array
 from spectralct._runtime import thread_count
-from spectralct.iterative.likelihood import dot
-from spectralct.iterative.prior import Prior
+from spectralct.iterative.prior import Prior, dot
 
-# The factor on the surrogate's Hessian starts at this empirical value. After each iteration the
-# factor is adjusted so that the outer line search tends to find a step of TARGET_STEP.
-FIRST_HESSIAN_SCALE = 1.6
-TARGET_STEP = 0.9
-STEP_LIMITS = (0.25, 4)  # so that one unusual step changes the factor at most about twofold
+# The filter alone underestimates the true Hessian. With this empirical factor, the outer line search
+# usually finds a step near one.
+HESSIAN_SCALE = 1.6
 # The first trial of the first inner line search. The value is empirical. Each later search starts
 # from the step that the previous search found.
 FIRST_INNER_STEP = 0.2
+# The inner steps end when the gradient has shrunk to this fraction. More steps would cost more time
+# than they save in projections.
+INNER_TOLERANCE = 0.2
+MAX_INNER_STEPS = 40
+
+
+def _line(intercept: float, slope: float, at: float) -> float:
+    return intercept + slope * at
 
 
 class Surrogate:
-    """The approximate Hessian of the data term, and a preconditioner that includes the prior."""
+    """The approximate Hessian of the data term, and a preconditioner that includes the prior.
 
-    def __init__(self, prior: Prior, threads: int | None) -> None:
+    `roots` is `[variable, variable, slice, row, column]`. Each voxel's matrix R is such that R Rᵀ
+    is that voxel's own block of the data term's Hessian.
+    """
+
+    def __init__(self, prior: Prior, roots: Array, threads: int | None) -> None:
         self._prior = prior
+        self._roots = roots
         self._threads = thread_count(threads)
         certainty = prior.certainty
         self._sigma = np.divide(1, certainty, out=np.zeros_like(certainty), where=certainty > 0)
@@ -51,76 +63,68 @@ class Surrogate:
         laplacian = 2 * (2 - cx - cy) + 8**0.5 * (1 - cx * cy) + 2 * prior.axial_weight * (1 - cz)
         self._preconditioner = 1 / (self._data_response + prior.weight * laplacian)
         self._bfgs_terms: list[tuple[Array, float]] = []  # each adds factor * outer(vector, vector)
-        self._hessian_scale = FIRST_HESSIAN_SCALE
+        # The last step, and the data term's gradient before it.
+        self._change = self._gradient = np.zeros(roots.shape[1:], np.float32)
 
-    def _filter(self, images: Array, response: Array, voxel_factors: Array) -> Array:
-        """Apply a frequency response, and multiply by `voxel_factors` before and after."""
+    def _filter(self, images: Array, response: Array) -> Array:
+        """Apply a frequency response to `images`, which are overwritten."""
         from scipy import fft
 
         axes = (1, 2, 3) if len(response) > 1 else (2, 3)
         options = {"axes": axes, "overwrite_x": True, "workers": self._threads}
-        spectrum = fft.dctn(images * voxel_factors, **options)
+        spectrum = fft.dctn(images, **options)
         spectrum *= response
-        filtered = fft.idctn(spectrum, **options)
-        filtered *= voxel_factors
-        return filtered
+        return fft.idctn(spectrum, **options)
 
     def _hessian_product(self, change: Array) -> Array:
-        response = self._hessian_scale * self._data_response
-        product = self._filter(change, response, self._prior.certainty)
+        product = np.einsum("ji...,j...->i...", self._roots, change)
+        product = self._filter(product, HESSIAN_SCALE * self._data_response)
+        product = np.einsum("ij...,j...->i...", self._roots, product)
         for vector, factor in self._bfgs_terms:
             product += factor * dot(vector, change) * vector
         return product
 
-    def rescale(self, step: float) -> None:
-        """Adjust the Hessian's scale to the step that the outer line search found.
+    def took(self, step: float) -> None:
+        """Record the step that the outer line search took along the last direction."""
+        self._change = step * self._change
 
-        A short step shows that the Hessian was too small. The square root damps the adjustment.
-        """
-        shortest, longest = STEP_LIMITS
-        self._hessian_scale *= (TARGET_STEP / min(max(step, shortest), longest)) ** 0.5
-
-    def correct(self, change: Array, gradient_change: Array | None) -> None:
-        """Replace the BFGS update with the update for the last change of the images.
-
-        `gradient_change` is the resulting change of the data term's true gradient. If it is `None`,
-        the Hessian is left without an update.
-        """
-        self._bfgs_terms = []
-        if gradient_change is not None:
-            predicted = self._hessian_product(change)
+    def _update(self, gradient: Array) -> None:
+        """Replace the BFGS update with that for the last step, which led to this data gradient."""
+        gradient_change = gradient - self._gradient
+        self._gradient, self._bfgs_terms = gradient, []
+        if (curvature := dot(gradient_change, self._change)) > 0:
+            predicted = self._hessian_product(self._change)
             self._bfgs_terms = [
-                (predicted, -1 / dot(predicted, change)),
-                (gradient_change, 1 / dot(gradient_change, change)),
+                (predicted, -1 / dot(predicted, self._change)),
+                (gradient_change, 1 / curvature),
             ]
 
-    def minimise(
-        self, images: Array, data_gradient: Array, prior_gradient: Array, steps: int
-    ) -> Array:
-        """Return the images after some steps towards the minimum of the surrogate plus the prior.
+    def direction(self, images: Array, data_gradient: Array, prior_gradient: Array) -> Array:
+        """Return a change of the images that roughly minimises the surrogate plus the prior.
 
         The method is preconditioned nonlinear conjugate gradients, with the non-negative form of
         the Polak-Ribiere coefficient. Both gradients are those at `images`.
         """
+        self._update(data_gradient)
         data_gradient = data_gradient.copy()
-        direction = np.zeros_like(images)
-        step = FIRST_INNER_STEP
-        previous = direction  # the last preconditioned gradient
-        previous_norm = np.inf
-        for _ in range(steps):
+        direction = previous = np.zeros_like(images)  # `previous` is a preconditioned gradient
+        moved, step, first_norm, previous_norm = images, FIRST_INNER_STEP, 0.0, np.inf
+        for _ in range(MAX_INNER_STEPS):
             gradient = data_gradient + prior_gradient
-            preconditioned = self._filter(gradient, self._preconditioner, self._sigma)
+            preconditioned = self._filter(gradient * self._sigma, self._preconditioner)
+            preconditioned *= self._sigma
             norm = dot(gradient, preconditioned)  # squared, in the preconditioner's metric
-            if not norm > 0:
+            first_norm = first_norm or norm
+            if not norm > INNER_TOLERANCE**2 * first_norm:
                 break
             direction *= max(norm - dot(gradient, previous), 0) / previous_norm
             direction -= preconditioned
             previous, previous_norm = preconditioned, norm
             gradient_change = self._hessian_product(direction)
-            slope = dot(data_gradient, direction)
-            curvature = dot(gradient_change, direction)
-            step, images, _, prior_gradient = self._prior.line_search(
-                images, prior_gradient, direction, slope, curvature, step or FIRST_INNER_STEP
+            slope = partial(_line, dot(data_gradient, direction), dot(gradient_change, direction))
+            step, moved, _, prior_gradient = self._prior.line_search(
+                moved, prior_gradient, direction, slope, step or FIRST_INNER_STEP
             )
             data_gradient += step * gradient_change
-        return images
+        self._change = moved - images
+        return self._change

@@ -124,6 +124,9 @@ def reconstruct(scan: PathLike, out: PathLike, options: FileOptions) -> Reconstr
     method : str, default "fbp"
         `"fbp"` decomposes the rays and then applies FBP. `"iterative"` reconstructs the basis
         images directly from the counts, with regularisation (see `IterativeImages`).
+    prior : {"huber", "tv"}, default "huber"
+        The regularisation of the iterative method. `"huber"` keeps the texture of anatomy, and
+        `"tv"` suits objects that consist of uniform parts.
     strength : float, default 1.0
         A factor on the regularisation of the iterative method. Larger values give less noise and
         less detail.

@@ -19,7 +19,8 @@ def channels_of(result: Decomposition, weightings: Sequence[Array], with_fits: b
     """Stack the channels of a decomposition, with its unusable rays interpolated.
 
     The channels are the basis path lengths, then the variance of each linear combination in
-    `weightings`, and then, if `with_fits` is true, the fits to the rays' pools.
+    `weightings`, and then, if `with_fits` is true, the fits to the rays' pools, which stay NaN for
+    an unusable ray.
     """
     gaps = unusable_rays(result)
     parts = [interpolated(result.paths, gaps)]
@@ -27,5 +28,5 @@ def channels_of(result: Decomposition, weightings: Sequence[Array], with_fits: b
         covariance = fill_gaps(ray_covariance(result), gaps)
         parts += [weighted_variance(covariance, x)[None] for x in weightings]
     if with_fits:
-        parts.append(interpolated(pool_fits(result), gaps))
+        parts.append(np.where(gaps, np.nan, np.moveaxis(pool_fits(result), -1, 0)))
     return parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=np.float32)

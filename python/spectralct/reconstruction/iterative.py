@@ -10,15 +10,16 @@ from spectralct._checks import Array
 from spectralct._machine import gigabytes, require_memory
 from spectralct._progress import progress_bar, say
 from spectralct.corrections.blocks import BlockReader, CorrectedBlock
-from spectralct.corrections.projections import Projections, correct_cupping
+from spectralct.corrections.projections import Projections
 from spectralct.corrections.scan import CorrectedScan
 from spectralct.corrections.signals import LineIntegrals
 from spectralct.corrections.truncation import edge_and_peak, is_truncated
 from spectralct.diagnostics.findings import Findings
 from spectralct.diagnostics.scarcity import scarcity_warnings
 from spectralct.iterative import space
-from spectralct.iterative.problem import Problem, convergence_warnings, counts_problem, solve
-from spectralct.iterative.rays import WeightedLineIntegrals
+from spectralct.iterative.prior import Regularisation
+from spectralct.iterative.problem import convergence_warnings, prepare, solve
+from spectralct.iterative.rays import Rays, rays_of_counts, rays_of_line_integrals
 from spectralct.iterative.solver import Convergence, Show
 from spectralct.reconstruction.job import Job
 from spectralct.reconstruction.method import Method, Runner
@@ -44,7 +45,9 @@ def _planned_memory(scan: CorrectedScan, job: Job) -> float:
     truncated = is_truncated(
         *edge_and_peak(middle, np.ones(1), job.geometry, job.backprojector.is_half_fan)
     )
-    may_grow = truncated.any() or not job.backprojector.has_upright_columns
+    may_grow = not job.backprojector.is_upright and (
+        truncated.any() or not job.backprojector.has_upright_columns
+    )
     radius = job.backprojector.radius * (space.TRUNCATED_FIELD_FACTOR if may_grow else 1)
 
     def needed(grid: Grid, binned: int = 1) -> float:
@@ -92,22 +95,14 @@ class Solution:
     edge_and_peak: Array
 
 
-def _problems(
-    block: CorrectedBlock, projections: Projections, geometry: Geometry, job: Job
-) -> Iterator[Problem]:
-    """Yield one problem for all basis materials, or one for each bin's line integrals."""
-    if not isinstance(block.signals, LineIntegrals):
+def _rays(block: CorrectedBlock, projections: Projections, job: Job) -> Iterator[Rays]:
+    """Yield the rays of all basis materials together, or those of each bin's line integrals."""
+    if isinstance(block.signals, LineIntegrals):
+        for k in range(len(block.signals.values)):
+            yield rays_of_line_integrals(block.signals, k, job.cupping)
+    else:
         assert block.model is not None
-        yield counts_problem(block.signals, block.model, projections.values, geometry, job.grid)
-        return
-    scale = np.ones(1)
-    if job.cupping:
-        scale = job.cupping.largest / job.cupping.correct(np.array([job.cupping.largest])).mean(
-            keepdims=True
-        )
-    for k, lengths in enumerate(correct_cupping(projections, job.settings).values):
-        measured = WeightedLineIntegrals.of(block.signals, k, job.cupping)
-        yield Problem(measured, lengths[None].astype(np.float32), None, scale, geometry, job.grid)
+        yield rays_of_counts(block.signals, block.model, projections.values, job.options.threads)
 
 
 def solve_block(block: CorrectedBlock, job: Job, show: Show | None) -> Solution:
@@ -118,8 +113,12 @@ def solve_block(block: CorrectedBlock, job: Job, show: Show | None) -> Solution:
     edges = edge_and_peak(
         projections.paths, projections.scale, geometry, job.backprojector.is_half_fan
     )
-    settings = (options.strength, options.suppress_rings, options.threads, show or (lambda _: None))
-    solved = [solve(x, *settings) for x in _problems(block, projections, geometry, job)]
+    regularisation = Regularisation.of(options.prior, options.strength)
+    problems = (
+        prepare(x, geometry, job.grid, options.suppress_rings, options.threads)
+        for x in _rays(block, projections, job)
+    )
+    solved = [solve(x, regularisation, show or (lambda _: None)) for x in problems]
     return Solution([x[0] for x in solved], [x[1] for x in solved], findings, edges[None])
 
 
@@ -128,7 +127,7 @@ class IterativeMethod(Method):
     title = "the iterative method"
     fate = "left out"
     view_tolerance = 2.0
-    options = ("strength",)
+    options = ("prior", "strength")
 
     def __init__(self, scan: CorrectedScan, job: Job) -> None:
         super().__init__(scan, job)
@@ -145,7 +144,9 @@ class IterativeMethod(Method):
         return self.name
 
     def facts(self) -> dict[str, str]:
-        return super().facts() | {"method": self.name}
+        options = self.job.options
+        prior = f"{options.prior.lower()}, with a strength of {options.strength:g}"
+        return super().facts() | {"method": self.name, "prior": prior}
 
     @property
     def convergence(self) -> list[Convergence]:

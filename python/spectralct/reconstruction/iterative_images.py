@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spectralct._checks import Array, positive
+from spectralct._checks import Array
 from spectralct._errors import warn_of
 from spectralct._machine import require_memory
 from spectralct.corrections.truncation import edge_and_peak
@@ -16,7 +16,9 @@ from spectralct.diagnostics.scarcity import (
     starved_and_failed_fractions,
 )
 from spectralct.iterative import space
-from spectralct.iterative.problem import convergence_warnings, counts_problem, solve
+from spectralct.iterative.prior import Regularisation
+from spectralct.iterative.problem import convergence_warnings, prepare, solve
+from spectralct.iterative.rays import rays_of_counts
 from spectralct.reconstruction.basis_images import BasisImages
 from spectralct.reconstruction.channels import channels_of
 from spectralct.reconstruction.estimator import with_terms_by_scan
@@ -40,11 +42,11 @@ _EMPTY_SCAN_WARNING = (
 
 
 class IterativeImages(BasisImages):
-    """Basis images and maps, reconstructed iteratively and directly from the counts.
+    """Basis images and maps, reconstructed iteratively from the counts.
 
-    This one-step material decomposition maximises the likelihood of the counts with edge-preserving
-    regularisation. It is much less noisy than FBP, but takes tens of times as long, and faint
-    detail loses contrast. The reconstruction runs when the object is created.
+    The images minimise a statistically weighted misfit to the rays plus an edge-preserving
+    regularisation. They are much less noisy than those of FBP, but take tens of times as long, and
+    faint detail loses contrast. The reconstruction runs when the object is created.
 
     Parameters
     ----------
@@ -57,6 +59,9 @@ class IterativeImages(BasisImages):
         The geometry of the scan.
     grid : Grid
         The image grid. A cone beam needs a grid with slices.
+    prior : {"huber", "tv"}, default "huber"
+        The regularisation. `"huber"` keeps the texture of anatomy, and `"tv"` (total variation)
+        suits objects that consist of uniform parts.
     strength : float, default 1
         A positive factor on the regularisation, which is already scaled to the noise in the data.
         Halve it to keep more detail, or double it for less noise.
@@ -116,6 +121,7 @@ class IterativeImages(BasisImages):
         geometry: Geometry,
         grid: Grid,
         *,
+        prior: str = "huber",
         strength: float = 1.0,
         suppress_rings: bool = False,
         basis: BasisLike | None = None,
@@ -123,7 +129,7 @@ class IterativeImages(BasisImages):
     ) -> None:
         require_compatible_grid(geometry, grid)
         stack, leading = scans_of(counts, model, geometry)
-        strength = positive(strength, "strength")
+        regularisation = Regularisation.of(prior, strength)
         backprojector = field_for(geometry)
         if not layout_of(geometry).is_volume:
             grid = Grid(grid.size, grid.pixel, grid.center)  # the leading axes act as the slices
@@ -152,24 +158,23 @@ class IterativeImages(BasisImages):
             result, fit = estimate_block(
                 rays, scan_model, geometry, whole, reference, True, threads
             )
-            problem = counts_problem(
-                rays, scan_model, channels_of(result, [], True), window_geometry, grid
-            )
-            voxels, record = solve(problem, strength, suppress_rings, threads, lambda _: None)
+            weighted = rays_of_counts(rays, scan_model, channels_of(result, [], True), threads)
+            problem = prepare(weighted, window_geometry, grid, suppress_rings, threads)
+            voxels, record = solve(problem, regularisation, lambda _: None)
             images.append(zero_nans(voxels.on(grid, backprojector.field(grid))))
             records.append(record)
             statuses.append(result.status)
             fits.append(fit)
             edges.append(
                 edge_and_peak(
-                    problem.estimates, scan_model.scale, window_geometry, backprojector.is_half_fan
+                    weighted.paths, scan_model.scale, window_geometry, backprojector.is_half_fan
                 )
             )
             photons.append(photons_through_object(rays, scan_model))
         if records:
             status = np.array(statuses)
             warn_of(accuracy.sparse_view_warnings(geometry, IterativeMethod.view_tolerance))
-            warn_of(accuracy.missing_view_warnings(backprojector.missing_angle()))
+            warn_of(accuracy.missing_view_warnings(backprojector))
             warn_of(accuracy.truncation_warnings(np.array(edges), is_extrapolated=True))
             warn_of(accuracy.misfit_warnings(np.concatenate(fits, axis=1)))
             warn_of(convergence_warnings(records))

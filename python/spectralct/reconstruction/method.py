@@ -119,7 +119,9 @@ class Method(ABC):
     def slabs(self, run: Runner) -> Generator[Slab]:
         """Yield the maps one block of slices at a time, and then issue the warnings and notes."""
         warn_of(accuracy.sparse_view_warnings(self.job.geometry, self.view_tolerance))
-        warn_of(accuracy.missing_view_warnings(self.job.backprojector.missing_angle()))
+        warn_of(accuracy.missing_view_warnings(self.job.backprojector))
+        for message in accuracy.limited_arc_notes(self.job.backprojector):
+            note(message)
         is_uncalibrated = self.job.model_origin == "data sheet"
         model_error = ModelError(self.scan, self.job) if is_uncalibrated else None
         with closing(self._images(run)) as images:

@@ -123,6 +123,12 @@ class Options:
         "which is much slower). The default is fbp.",
         "NAME",
     )
+    prior: str = option(
+        "huber",
+        "The regularisation of --method iterative: huber (the default) keeps the texture of "
+        "anatomy, and tv suits objects that consist of uniform parts.",
+        "NAME",
+    )
     strength: float = option(
         1.0,
         "A factor on the regularisation of --method iterative. Larger values give less noise and "

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from spectralct._checks import positive
 from spectralct._errors import InputError, unknown, warn
 from spectralct._notes import note
 from spectralct.corrections.scan import CorrectedScan
 from spectralct.diagnostics.uncalibrated import ModelOrigin, origin_of_section
+from spectralct.iterative.prior import Regularisation
 from spectralct.physics.spectrum_files import resolve_reference
 from spectralct.reconstruction.fbp import FilteredBackprojection
 from spectralct.reconstruction.grids import plan_grid
@@ -41,7 +41,7 @@ def _checked(options: Options) -> Options:
         raise unknown("estimator", options.estimator, ESTIMATORS)
     if method not in METHODS:
         raise unknown("method", options.method, METHODS)
-    positive(options.strength, "strength")
+    Regularisation.of(options.prior, options.strength)
     options = replace(
         options, filter=filter_name(options.filter), estimator=estimator, method=method
     )

@@ -169,7 +169,7 @@ class Model(ABC):
     ) -> Array:
         """Expand each ray's negative log-likelihood to second order.
 
-        This is a low-level method for the iterative reconstruction.
+        This is a low-level method, from which the iterative reconstruction takes its weights.
 
         Parameters
         ----------

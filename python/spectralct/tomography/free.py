@@ -11,6 +11,7 @@ from spectralct.tomography.helix import HALF_FAN_OFFSET
 from spectralct.tomography.orbit import focus_of
 from spectralct.tomography.pieces import Backprojector, Piece
 from spectralct.tomography.poses import Poses, dot, unit
+from spectralct.tomography.vectors import VectorBeam
 from spectralct.tomography.views import sample_of
 
 # A point counts as covered if it is seen by this fraction of the views that see the best points.
@@ -57,6 +58,9 @@ class Field(Backprojector):
         self.radius = geometry.field_of_view / 2
         offset = abs(typical_beam(geometry).offset)
         self.is_half_fan = offset >= max(WIDE_OFFSET, HALF_FAN_OFFSET * geometry.columns)
+        arc = np.ptp(np.unwrap(geometry.angles)) * geometry.views / max(geometry.views - 1, 1)
+        if arc < np.pi and not isinstance(geometry, VectorBeam):
+            self.limited_arc = float(arc)
         if poses is not None:
             self._focus = focus_of(poses)
             self.centre = (float(self._focus[0]), float(self._focus[1]))

@@ -79,8 +79,8 @@ def require_compatible_grid(geometry: Geometry, grid: Grid) -> None:
         )
 
 
-def native_plane(grid: Grid) -> _core.Grid:
-    return _core.Grid(grid.size, grid.pixel, *grid.center[:2])
+def native_plane(grid: Grid, interpolated: bool = False) -> _core.Grid:
+    return _core.Grid(grid.size, grid.pixel, grid.center[0], grid.center[1], interpolated)
 
 
 def native_voxels(grid: Grid) -> _core.VoxelGrid:

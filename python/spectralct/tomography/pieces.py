@@ -33,6 +33,7 @@ class Backprojector(ABC):
     is_upright = True  # whether the views turn about that axis
     has_upright_columns = True  # whether matter beyond the first and last rows lies along z
     rows_cross_axis = True  # whether the first and last columns are the edges of the field of view
+    limited_arc: float | None = None  # the arc of a circular scan that is too short for FBP
 
     def radii(self, grid: Grid) -> Array:
         """Return each pixel's distance from the axis of the field of view, `[row, column]`."""

@@ -23,6 +23,41 @@ def _apply(kernel: Callable[[Array], Array], stack: Array, axes: int) -> Array:
     return result.reshape(*stack.shape[:-axes], *result.shape[1:])
 
 
+class Projector:
+    """The system matrix of one geometry and one grid, for arrays that are already checked.
+
+    With `interpolated`, fan and parallel beams use Joseph's method too. Siddon's method projects a
+    smooth object to a staircase in the views along the grid's axes, so an image that is fitted with
+    it shows streaks along those axes.
+    """
+
+    def __init__(
+        self, geometry: Geometry, grid: Grid, threads: int | None, interpolated: bool = False
+    ) -> None:
+        self.geometry = geometry
+        self.grid = grid
+        self.threads = threads
+        self._is_stack = grid.slices is not None and not isinstance(geometry, VolumeBeam)
+        if isinstance(geometry, VolumeBeam):
+            cone = (context(threads), native.native_cone(geometry), native.native_voxels(grid))
+            self._forward = partial(_apply, partial(_core.project_cone, *cone), axes=3)
+            self._back = partial(_apply, partial(_core.backproject_cone, *cone), axes=3)
+        else:
+            plane = native.native_plane(grid, interpolated)
+            fan = (context(threads), native.native_fan(geometry), plane)
+            self._forward = partial(_apply, partial(_core.project, *fan), axes=2)
+            self._back = partial(_apply, partial(_core.backproject, *fan), axes=2)
+
+    def forward(self, images: Array) -> Array:
+        """Project `images`. The shapes are those of `project`."""
+        projections = self._forward(images)
+        return projections.swapaxes(-3, -2) if self._is_stack else projections
+
+    def back(self, projections: Array) -> Array:
+        """Apply the adjoint of `forward`."""
+        return self._back(projections.swapaxes(-3, -2) if self._is_stack else projections)
+
+
 def project(
     image: ArrayLike, geometry: Geometry, grid: Grid, *, threads: int | None = None
 ) -> Array:
@@ -74,13 +109,7 @@ def project(
     ((180, 128), 1.28)
     """
     native.require_compatible_grid(geometry, grid)
-    images = stacks.image_stack(image, grid)
-    if isinstance(geometry, VolumeBeam):
-        cone = (context(threads), native.native_cone(geometry), native.native_voxels(grid))
-        return _apply(partial(_core.project_cone, *cone), images, 3)
-    fan = (context(threads), native.native_fan(geometry), native.native_plane(grid))
-    sinograms = _apply(partial(_core.project, *fan), images, 2)
-    return sinograms if grid.slices is None else sinograms.swapaxes(-3, -2)
+    return Projector(geometry, grid, threads).forward(stacks.image_stack(image, grid))
 
 
 def backproject(
@@ -127,9 +156,5 @@ def backproject(
     1.0
     """
     native.require_compatible_grid(geometry, grid)
-    projections = stacks.projection_stack(sinogram, geometry, grid)
-    if isinstance(geometry, VolumeBeam):
-        cone = (context(threads), native.native_cone(geometry), native.native_voxels(grid))
-        return _apply(partial(_core.backproject_cone, *cone), projections, 3)
-    fan = (context(threads), native.native_fan(geometry), native.native_plane(grid))
-    return _apply(partial(_core.backproject, *fan), projections, 2)
+    projections = stacks.checked_projections(sinogram, geometry, grid)
+    return Projector(geometry, grid, threads).back(projections)

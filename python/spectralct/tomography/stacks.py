@@ -28,16 +28,24 @@ def image_stack(values: ArrayLike, grid: Grid) -> Array:
     return _stack(real_array(values, f"the {name}"), f"the {name}", axes, grid.shape)
 
 
-def projection_stack(values: ArrayLike, geometry: Geometry, grid: Grid) -> Array:
-    """Check projections, and return them in the order of axes that the kernels use.
-
-    The order is `[..., view, row, column]` for a cone beam, and otherwise
-    `[..., slice, view, column]`.
-    """
+def checked_projections(values: ArrayLike, geometry: Geometry, grid: Grid) -> Array:
+    """Return projections `[..., view, column]`, or `[..., view, row, column]` for many slices."""
     array = real_array(values, "the sinogram")
     if isinstance(geometry, VolumeBeam) or grid.slices is None:
         return _stack(array, "the sinogram", geometry.axes, geometry.shape)
     shape = (geometry.views, grid.slices, geometry.columns)
     if array.shape[-3:] == (grid.slices, *geometry.shape) != shape:
         array = np.swapaxes(array, -3, -2)
-    return np.swapaxes(_stack(array, "the sinogram", ConeBeam.axes, shape), -3, -2)
+    return _stack(array, "the sinogram", ConeBeam.axes, shape)
+
+
+def projection_stack(values: ArrayLike, geometry: Geometry, grid: Grid) -> Array:
+    """Check projections, and return them in the order of axes that the kernels use.
+
+    The order is `[..., view, row, column]` for a cone beam, and otherwise
+    `[..., slice, view, column]`.
+    """
+    array = checked_projections(values, geometry, grid)
+    if isinstance(geometry, VolumeBeam) or grid.slices is None:
+        return array
+    return np.swapaxes(array, -3, -2)
