@@ -16,7 +16,8 @@ Where to start:
 - `FanBeam`, `ConeBeam`, `ParallelBeam`, `VectorBeam` and `Grid` describe the geometry for
   `project`, `backproject` and `fbp`.
 - `material`, `tube_spectrum`, `sensor_response` and `ideal_hu` provide the X-ray physics, and
-  `ShapePhantom` and `PixelPhantom` provide objects to scan. `scatter_signals` computes scatter.
+  `ShapePhantom`, `PixelPhantom` and `ImagePhantom` provide objects to scan. `scatter_signals`
+  computes scatter.
 
 Lengths are in mm, attenuation in 1/mm, energies in keV, densities in g/cm³ and concentrations in
 mg/mL. Angles are in radians, except for the anode angle. Arrays may have any real dtype and stride.
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from spectralct.pipeline.synthesize import synthesize
     from spectralct.reconstruction.iterative_images import IterativeImages
     from spectralct.scatter.signals import scatter_signals
+    from spectralct.simulation.image_phantom import ImagePhantom
     from spectralct.simulation.phantoms import PixelPhantom, ShapePhantom
     from spectralct.simulation.shapes import Cylinder, Ellipse, Ellipsoid
     from spectralct.simulation.study import simulate
@@ -78,6 +80,7 @@ _LAZY_IMPORTS = {
     "Cylinder": "simulation.shapes",
     "Ellipse": "simulation.shapes",
     "Ellipsoid": "simulation.shapes",
+    "ImagePhantom": "simulation.image_phantom",
     "IterativeImages": "reconstruction.iterative_images",
     "PixelPhantom": "simulation.phantoms",
     "ShapePhantom": "simulation.phantoms",
@@ -113,6 +116,7 @@ __all__ = [
     "Ellipsoid",
     "FanBeam",
     "Grid",
+    "ImagePhantom",
     "InputError",
     "IntegratingModel",
     "IterativeImages",

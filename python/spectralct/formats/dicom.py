@@ -33,6 +33,7 @@ _GROUPS = {
     "RescaleIntercept": "PixelValueTransformationSequence",
     "RescaleType": "PixelValueTransformationSequence",
     "ConvolutionKernel": "CTReconstructionSequence",
+    "KVP": "CTXRayDetailsSequence",
     "FrameType": "CTImageFrameTypeSequence",
     "FrameAcquisitionDateTime": "FrameContentSequence",
     "FrameAcquisitionNumber": "FrameContentSequence",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +37,7 @@ _VALUES_AT_A_TIME = 1 << 22  # bounds the path lengths of a block of views to 32
 _ARRAYS_PER_BIN = 4  # allows for the temporary arrays that callers make from a block's signals
 _MAX_SUBRAYS = 64  # the time grows in proportion, and a few subrays are normally enough
 _FAR_APART = 1e6  # mm between two slices, so that every ray of a cone beam passes between them
+SAMPLES_PER_SIDE = 3  # a voxel's materials are found from the cube of this many points
 
 
 class Phantom(ABC):
@@ -89,10 +90,48 @@ class Phantom(ABC):
 
         Returns
         -------
-        ShapePhantom or PixelPhantom
+        ShapePhantom, PixelPhantom or ImagePhantom
             A phantom whose plane z = 0 is this phantom's plane z = `height`. A phantom that does
             not vary along z returns itself.
         """
+
+    @abstractmethod
+    def bounds(self) -> tuple[Array, Array]:
+        """Find a box that holds the phantom, which may continue unchanged above and below the box.
+
+        Returns
+        -------
+        low, high : ndarray
+            The box's lowest and highest (x, y, z) in mm.
+        """
+
+    def amounts(self, grid: Grid) -> Array:
+        """Compute the mean amount of each material in each voxel of a grid.
+
+        Shapes and labels are sampled at three points along each side of a voxel. A grid without
+        slices has no thickness.
+
+        Parameters
+        ----------
+        grid : Grid
+            The image grid.
+
+        Returns
+        -------
+        ndarray
+            The amounts, `[material, *grid.shape]`, in the order of `materials`. An amount of 1
+            fills the voxel with the material at its own density.
+        """
+        n, size, count = SAMPLES_PER_SIDE, grid.size, len(self.materials)
+        depth = 1 if grid.slices is None else n
+        voxels = np.arange(size * size).reshape(size, size).repeat(n, axis=0).repeat(n, axis=1)
+        amounts = np.empty((count, len(grid.heights), size * size), np.float32)
+        for k, z in enumerate(grid.heights):
+            points = Grid(size * n, grid.pixel / n, (*grid.center[:2], z), depth, grid.spacing / n)
+            cells = (self.labels(points) + 1) * size**2 + voxels
+            hits = np.bincount(cells.ravel(), minlength=(count + 1) * size**2)
+            amounts[:, k] = hits[size**2 :].reshape(count, -1)
+        return amounts.reshape(count, *grid.shape) / (n * n * depth)
 
     def ideal_image(self, grid: Grid, reference: Spectrum | None = None) -> Array:
         """Compute the image of ideal CT numbers, against which a reconstruction can be scored.
@@ -220,7 +259,7 @@ class Phantom(ABC):
         table = table.reshape(-1, *table.shape[-2:])
         pixels = math.prod(geometry.shape[1:])
         values_per_ray = max(subrays * len(self.materials), _ARRAYS_PER_BIN * table.shape[1])
-        for views in evenly(geometry.views, _VALUES_AT_A_TIME // (pixels * values_per_ray)):
+        for views in evenly(geometry.views, self._block_values() // (pixels * values_per_ray)):
             part = geometry.of_views(views)
             paths = self.paths(part, subrays, threads)
             rays = paths.reshape(-1, len(table), *paths.shape[-2:])
@@ -228,8 +267,34 @@ class Phantom(ABC):
                 *part.shape, -1
             )
 
+    def _block_values(self) -> int:
+        """Return the number of path lengths that a block of views may hold."""
+        return _VALUES_AT_A_TIME
 
-def _distinct(materials: Sequence[Material]) -> tuple[Material, ...]:
+
+def voxel_paths(
+    amounts: Iterable[Array],
+    count: int,
+    grid: Grid,
+    geometry: Geometry,
+    subrays: int,
+    threads: int | None,
+) -> Array:
+    """Project the amounts of the first few of `count` materials, as `Phantom.paths` does."""
+    layout = layout_of(geometry)
+    subrays = whole_number(subrays, "subrays", 1, _MAX_SUBRAYS)
+    if layout.is_volume and grid.slices is None:  # two equal slices extend the image along z
+        grid = replace(grid, slices=2, slice_spacing=_FAR_APART)
+    fine = layout.with_columns(geometry.columns * subrays, 1 / subrays, 0)
+    paths = np.zeros((*fine.shape, count))
+    for i, amount in enumerate(amounts):
+        if amount.any():
+            volume = np.broadcast_to(amount, grid.shape)
+            paths[..., i] = project(volume, fine, grid, threads=threads)
+    return paths.reshape(*geometry.shape, subrays, count)
+
+
+def distinct_materials(materials: Sequence[Material]) -> tuple[Material, ...]:
     distinct = tuple(dict.fromkeys(materials))
     names = [x.name for x in distinct]
     if not names:
@@ -268,7 +333,7 @@ class ShapePhantom(Phantom):
     def __init__(self, shapes: Sequence[Shape]) -> None:
         self.shapes = tuple(shapes)
         self._rows = np.array([as_row(x) for x in self.shapes])
-        self.materials = _distinct([material(x.material) for x in self.shapes])
+        self.materials = distinct_materials([material(x.material) for x in self.shapes])
         self._indices = [self.materials.index(material(x.material)) for x in self.shapes]
 
     def at_height(self, height: float) -> ShapePhantom:
@@ -316,6 +381,19 @@ class ShapePhantom(Phantom):
             )
         return paths.reshape(*geometry.shape, subrays, count)
 
+    def bounds(self) -> tuple[Array, Array]:
+        centres, radii, angles, half_lengths = np.split(self._rows, [3, 6, 7], axis=1)
+        turned = np.abs(
+            [np.c_[np.cos(angles), np.sin(angles)], np.c_[np.sin(angles), np.cos(angles)]]
+        )
+        reaches = np.c_[
+            np.linalg.norm(turned * radii[:, :2], axis=-1).T, np.minimum(radii[:, 2:], half_lengths)
+        ]
+        is_finite = np.isfinite(reaches)
+        low = np.where(is_finite, centres - reaches, np.inf).min(axis=0)
+        high = np.where(is_finite, centres + reaches, -np.inf).max(axis=0)
+        return np.where(low < high, low, 0), np.where(low < high, high, 0)
+
 
 class PixelPhantom(Phantom):
     """A phantom defined by an image or volume of material labels.
@@ -355,7 +433,7 @@ class PixelPhantom(Phantom):
         if missing := set(np.unique(image).tolist()) - {0, *materials}:
             raise InputError(f"label {min(missing):g} has no material")
         self._grid = Grid(image.shape[-1], pixel, slices=len(image) if image.ndim == 3 else None)
-        self.materials = _distinct([material(x) for x in materials.values()])
+        self.materials = distinct_materials([material(x) for x in materials.values()])
         self._indices = np.full(image.shape, -1, np.int16)
         for label, name in materials.items():
             self._indices[image == label] = self.materials.index(material(name))
@@ -381,37 +459,18 @@ class PixelPhantom(Phantom):
         )
 
     def paths(self, geometry: Geometry, subrays: int = 1, threads: int | None = None) -> Array:
-        grid, indices = self._grid, self._indices
-        if not layout_of(geometry).is_volume:
-            if grid.slices is not None:
-                return self.at_height(0).paths(geometry, subrays, threads)
-        elif grid.slices is None:  # two equal slices extend the image along z
-            grid = replace(grid, slices=2, slice_spacing=_FAR_APART)
-            indices = np.array([indices] * 2)
-        fine = layout_of(geometry).with_columns(geometry.columns * subrays, 1 / subrays, 0)
-        lengths = [
-            project((indices == i).astype(np.float32), fine, grid, threads=threads)
-            for i in range(len(self.materials))
-        ]
-        return np.stack(lengths, axis=-1, dtype=float).reshape(*geometry.shape, subrays, -1)
+        if not layout_of(geometry).is_volume and self._grid.slices is not None:
+            return self.at_height(0).paths(geometry, subrays, threads)
+        count = len(self.materials)
+        amounts = ((self._indices == i).astype(np.float32) for i in range(count))
+        return voxel_paths(amounts, count, self._grid, geometry, subrays, threads)
+
+    def bounds(self) -> tuple[Array, Array]:
+        return grid_bounds(self._grid)
 
 
-def bounds_of(phantom: Phantom) -> tuple[Array, Array]:
-    """Return the lowest and highest (x, y, z) of a box beyond which the phantom does not change.
-
-    Above and below the box, the phantom may continue along z.
-    """
-    if isinstance(phantom, PixelPhantom):
-        grid = phantom._grid
-        half = np.array([grid.size, grid.size, grid.slices or 0]) * grid.pixel / 2
-        return -half, half
-    assert isinstance(phantom, ShapePhantom)
-    centres, radii, angles, half_lengths = np.split(phantom._rows, [3, 6, 7], axis=1)
-    turned = np.abs([np.c_[np.cos(angles), np.sin(angles)], np.c_[np.sin(angles), np.cos(angles)]])
-    reaches = np.c_[
-        np.linalg.norm(turned * radii[:, :2], axis=-1).T, np.minimum(radii[:, 2:], half_lengths)
-    ]
-    is_finite = np.isfinite(reaches)
-    low = np.where(is_finite, centres - reaches, np.inf).min(axis=0)
-    high = np.where(is_finite, centres + reaches, -np.inf).max(axis=0)
-    return np.where(low < high, low, 0), np.where(low < high, high, 0)
+def grid_bounds(grid: Grid) -> tuple[Array, Array]:
+    """Return the lowest and highest (x, y, z) of a grid. A grid without slices has no length."""
+    half = np.r_[[grid.size * grid.pixel] * 2, (grid.slices or 0) * grid.spacing] / 2
+    middle = np.r_[grid.center, 0][:3]
+    return middle - half, middle + half

@@ -12,17 +12,16 @@ from spectralct.scatter.illumination import Illumination
 from spectralct.scatter.medium import MAX_BEYOND_BEAM, MAX_SIDE, Medium
 from spectralct.scatter.signals import checked_grid_ratio
 from spectralct.simulation.detector import Detector
-from spectralct.simulation.phantoms import Phantom, bounds_of
+from spectralct.simulation.phantoms import Phantom
 from spectralct.tomography.geometry import Geometry
 from spectralct.tomography.grid import Grid
 
 VOXELS_ACROSS = 64
-SAMPLES_PER_SIDE = 3  # a voxel's materials are found from the cube of this many points
 
 
 def phantom_medium(phantom: Phantom, lit: tuple[float, float], refinement: float = 1.0) -> Medium:
     """Divide a phantom into coarse voxels. The beam lies between the heights `lit`."""
-    low, high = bounds_of(phantom)
+    low, high = phantom.bounds()
     size = min(round(VOXELS_ACROSS * refinement), MAX_SIDE)
     pixel = (high - low)[:2].max() / size
     bottom, top = np.clip([low[2], high[2]], lit[0] - MAX_BEYOND_BEAM, lit[1] + MAX_BEYOND_BEAM)
@@ -30,14 +29,7 @@ def phantom_medium(phantom: Phantom, lit: tuple[float, float], refinement: float
     spacing = (top - bottom) / slices if slices else pixel
     # One more slice at each end holds the parts that continue without limit.
     grid = Grid(size, pixel, (*(low + high)[:2] / 2, (bottom + top) / 2), slices + 2, spacing)
-    n, count = SAMPLES_PER_SIDE, len(phantom.materials)
-    voxels = np.arange(size * size).reshape(size, size).repeat(n, axis=0).repeat(n, axis=1)
-    amounts = []
-    for z in grid.heights:
-        labels = phantom.labels(Grid(size * n, pixel / n, (*grid.center[:2], z), n, spacing / n))
-        hits = np.bincount(((labels + 1) * size**2 + voxels).ravel(), None, (count + 1) * size**2)
-        amounts.append(hits[size**2 :].astype(np.float32).reshape(count, size, size) / n**3)
-    return Medium.of(np.stack(amounts, axis=1), phantom.materials, grid, (-np.inf, np.inf))
+    return Medium.of(phantom.amounts(grid), phantom.materials, grid, (-np.inf, np.inf))
 
 
 class SimulatedScatter:

@@ -54,6 +54,11 @@ class Basis:
             )
         return cls(energies, attenuation, materials)
 
+    @classmethod
+    def of_any(cls, materials: Sequence[Material], energies: Array) -> "Basis":
+        """Build a basis of any number of materials, which can define maps but not decompose."""
+        return cls(energies, np.array([x.mu(energies) for x in materials]), tuple(materials))
+
     def __len__(self) -> int:
         return len(self.attenuation)
 

@@ -20,7 +20,8 @@ Source = str | os.PathLike[str] | tuple[str | os.PathLike[str], float]
 
 MAX_TIME_DIFFERENCE = 3.0  # seconds between two images of a slice in the same contrast phase
 THICKNESS_TOLERANCE = 0.01  # relative; allows for rounding in the headers
-_ARRAYS = (".tif", ".tiff", ".npy", ".mha", ".mhd")
+ARRAY_SUFFIXES = (".tif", ".tiff", ".npy", ".mha", ".mhd")
+NIFTI_SUFFIXES = (".nii", ".nii.gz")
 _PHASE = re.compile(
     r"(?i)(?<![a-z])(arter|art(?![a-z])|ven(?=ous|[^a-z]|$)|portal|delay|nativ|unenh|nephro|excret)"
 )
@@ -214,8 +215,8 @@ def choose(sources: Sequence[Source], wanted: list[str], pixel: float | None) ->
     choice = Choice()
     found: list[DicomSeries] = []
     for path, energy in dict.fromkeys(map(_path_and_energy, sources)):
-        is_nifti = path.name.lower().endswith((".nii", ".nii.gz"))
-        if not (is_nifti or path.suffix.lower() in _ARRAYS):
+        is_nifti = path.name.lower().endswith(NIFTI_SUFFIXES)
+        if not (is_nifti or path.suffix.lower() in ARRAY_SUFFIXES):
             found += _add_dicom(choice, path, energy, wanted)
         elif energy is None:
             raise InputError(

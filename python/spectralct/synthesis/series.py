@@ -1,5 +1,6 @@
 """The CT series in a folder of DICOM files."""
 
+import copy
 import re
 import warnings
 from collections.abc import Iterator
@@ -91,6 +92,7 @@ class DicomSeries(Stack):
         self.number = given.text("SeriesNumber")
         self.description = given.text("SeriesDescription")
         self.kernel = given.text("ConvolutionKernel")
+        self.kvp = sum(given.numbers("KVP")[:1]) or None
         self._thickness = given.numbers("SliceThickness")
         self.patient = given.text("PatientID"), given.text("PatientName").rstrip("^ ")
         # The label appears in messages and reports, so the patient's identifiers are removed.
@@ -140,6 +142,13 @@ class DicomSeries(Stack):
         return Placement(
             shape, (first.plane[6], first.plane[7]), positions, step, thickness, orientation
         )
+
+    def of_slices(self, slices: range) -> "DicomSeries":
+        """Return the series with only some of its `ordered` frames."""
+        part = copy.copy(self)
+        part.frames = part.ordered = [self.ordered[i] for i in slices]
+        vars(part).pop("placement", None)
+        return part
 
     def require_even(self) -> None:
         """Raise an error unless the slices share one pixel grid and are evenly spaced."""
