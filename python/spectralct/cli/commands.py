@@ -139,7 +139,7 @@ def simulate(
     """Simulate a scan of a phantom.
 
     The command writes the counts, the flat field (air scan) and the description scan.toml, which
-    `reconstruct` reads.
+    `reconstruct` reads. The subfolder truth receives the phantom's true maps.
     """
     _wrote(sct.simulate(study, out, frames=frames, threads=threads, progress=True))
 

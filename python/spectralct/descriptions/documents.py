@@ -57,7 +57,9 @@ def _explain(error: ValidationError) -> str:
     """Describe the first error that Pydantic found, in terms of the file's keys."""
     first = error.errors()[0]
     # Pydantic adds the names of a union's members to the location.
-    where = ".".join(str(x) for x in first["loc"] if x != "float" and "[" not in str(x))
+    where = ".".join(
+        str(x) for x in first["loc"] if x not in ("float", "int") and "[" not in str(x)
+    )
     if first["type"] == "missing":
         if where == "version":
             return "version is missing; start the file with version = 1"

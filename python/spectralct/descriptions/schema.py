@@ -19,6 +19,11 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 GridRatio = Annotated[float, Field(ge=0, le=MAX_GRID_RATIO)]
 PairOrTriple = Annotated[list[float], Field(min_length=2, max_length=3)]
+# A list of names, which may also be written as on the command line, with commas between them.
+Names = Annotated[
+    list[str],
+    BeforeValidator(lambda x: [*map(str.strip, x.split(","))] if isinstance(x, str) else x),
+]
 
 # Upper limits on the size of a simulated scan, which catch mistyped numbers.
 MAX_VIEWS = 1 << 20
@@ -370,6 +375,10 @@ class Shape(Section):
     angle_deg: float = 0.0
 
 
+class Agent(Shape):
+    concentration: NonNegative
+
+
 class Phantom(Section):
     preset: str | None = None
     shapes: list[Shape] = []
@@ -377,6 +386,28 @@ class Phantom(Section):
     pixel: Positive | None = None
     materials: dict[str, str] = {}
     subrays: int = 5
+
+    image: Annotated[str, Field(min_length=1)] | None = None
+    series: int | None = None
+    slice: int | list[int] | None = None
+    slice_spacing: Positive | None = None
+    center: PairOrTriple = [0.0, 0.0]
+    agents: list[Agent] = []
+    tissues: Names | None = None
+    reference: str | None = None
+
+
+class Truth(Section):
+    write: bool = True
+    size: Annotated[int, Field(gt=0)] | None = None
+    pixel: Positive | None = None
+    slices: Annotated[int, Field(gt=0)] | None = None
+    slice_spacing: Positive | None = None
+    center: PairOrTriple | None = None
+    maps: Names = []
+    basis: Names = []
+    reference: str | None = None
+    format: Names = ["npy"]
 
 
 class Dose(Section):
@@ -411,3 +442,4 @@ class StudyFile(Document):
     flaws: Flaws = Flaws()
     slabs: StudySlabs | None = None
     scatter: StudyScatter | None = None
+    truth: Truth = Truth()

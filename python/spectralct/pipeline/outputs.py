@@ -106,11 +106,14 @@ class Results:
         manifest = Manifest(units, self._axes, most_exact, self._earlier_maps(formats), bins)
         return Images(self._volumes, self._thinned, maker, manifest)
 
-    def finish(self, formats: set[str], origin: Callable[[], "Origin"]) -> tuple[Path, ...]:
+    def finish(
+        self, formats: set[str], origin: Callable[[], "Origin"] | None = None
+    ) -> tuple[Path, ...]:
         """Convert the .npy files to the requested formats, and give every result's final path."""
         if "dicom" in formats:
             from spectralct.export.dicom import write_series
 
+            assert origin is not None
             shared = origin()
             for number, volume in enumerate(self._volumes):
                 write_series(volume, shared, number)

@@ -21,11 +21,18 @@ def voxel_positions(scan: CorrectedScan, grid: Grid) -> tuple[Placement, list[Ax
     height, step = -z.first, -z.step
     if scan.layout.slices_go_to_the_head:
         height, step = z.first + (rows.length - 1) / 2 * scan.source.slice_spacing, z.step
+    return grid_positions(grid, z, height, step, scan.has_slice_axis)
+
+
+def grid_positions(
+    grid: Grid, z: Axis, height: float, step: float, has_slice_axis: bool
+) -> tuple[Placement, list[Axis]]:
+    """Place a grid's slices, the first at `height` and each next one `step` nearer the head."""
     x, y = (
         Axis.centred(grid.size, sign * grid.pixel, centre)
         for sign, centre in zip((1, -1), grid.center, strict=False)
     )
     plane = (grid.size, grid.size)
-    shape = (z.count, *plane) if scan.has_slice_axis else plane
+    shape = (z.count, *plane) if has_slice_axis else plane
     corner = np.r_[x.first, -y.first, height]
     return Placement.even(shape, (grid.pixel,) * 2, corner, np.r_[0, 0, step]), [z, y, x]

@@ -29,7 +29,7 @@ def _parse_center(given: object) -> tuple[float, ...]:
     return Grid(1, 1, tuple(np.ravel(frozen_floats(given, "center")))).center  # type: ignore[arg-type]
 
 
-def _with_slices(
+def with_slices(
     plane: Grid, backprojector: Backprojector, slices: int | None, spacing: float | None
 ) -> Grid:
     """Extend a planar grid to a volume, which by default spans the heights that the scan covers."""
@@ -77,7 +77,7 @@ def plan_grid(scan: CorrectedScan, backprojector: Backprojector, options: Option
             if options.slice_spacing is None
             else options.slice_spacing
         )
-        grid = _with_slices(grid, backprojector, options.slices, spacing)
+        grid = with_slices(grid, backprojector, options.slices, spacing)
     elif options.slices not in (None, scan.source.raw.rows, scan.rows) or any(grid.center[2:]):
         raise InputError(
             f"each of the scan's {scan.rows} detector rows is reconstructed as one slice: select "

@@ -269,12 +269,15 @@ class ImagePhantom(Phantom):
         return moved
 
     def _tissues_in(self, hu: Array) -> Iterator[Array]:
-        """Yield each tissue's amounts. All share one array, which the next tissue overwrites."""
-        amounts = np.empty_like(hu)
+        """Yield each tissue's amounts. For a volume, each overwrites the last, to save memory."""
+        volume = np.empty_like(hu)
         for index in range(len(self._scale.tissues)):
-            for at in np.ndindex(hu.shape[:-2]):
-                amounts[at] = self._scale.amount(index, hu[at])
-            yield amounts
+            if hu.ndim == 2:
+                yield self._scale.amount(index, hu)
+                continue
+            for amounts, image in zip(volume, hu, strict=True):
+                amounts[:] = self._scale.amount(index, image)
+            yield volume
 
     def _slices_in(self, grid: Grid, height: float) -> list[tuple[Array, float]]:
         """Return the slices that fill the grid's slice at a height, each with its share."""

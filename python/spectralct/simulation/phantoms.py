@@ -124,13 +124,13 @@ class Phantom(ABC):
         """
         n, size, count = SAMPLES_PER_SIDE, grid.size, len(self.materials)
         depth = 1 if grid.slices is None else n
-        voxels = np.arange(size * size).reshape(size, size).repeat(n, axis=0).repeat(n, axis=1)
-        amounts = np.empty((count, len(grid.heights), size * size), np.float32)
+        amounts = np.zeros((count, len(grid.heights), size, size), np.float32)
         for k, z in enumerate(grid.heights):
             points = Grid(size * n, grid.pixel / n, (*grid.center[:2], z), depth, grid.spacing / n)
-            cells = (self.labels(points) + 1) * size**2 + voxels
-            hits = np.bincount(cells.ravel(), minlength=(count + 1) * size**2)
-            amounts[:, k] = hits[size**2 :].reshape(count, -1)
+            labels = self.labels(points).astype(np.int16).reshape(depth, size, n, size, n)
+            by_voxel = labels.transpose(0, 2, 4, 1, 3).reshape(-1, size, size)
+            for i in range(count):
+                amounts[i, k] = (by_voxel == i).sum(axis=0, dtype=np.uint8)
         return amounts.reshape(count, *grid.shape) / (n * n * depth)
 
     def ideal_image(self, grid: Grid, reference: Spectrum | None = None) -> Array:
@@ -287,10 +287,13 @@ def voxel_paths(
         grid = replace(grid, slices=2, slice_spacing=_FAR_APART)
     fine = layout.with_columns(geometry.columns * subrays, 1 / subrays, 0)
     paths = np.zeros((*fine.shape, count))
-    for i, amount in enumerate(amounts):
-        if amount.any():
-            volume = np.broadcast_to(amount, grid.shape)
-            paths[..., i] = project(volume, fine, grid, threads=threads)
+    present = ((i, x) for i, x in enumerate(amounts) if x.any())
+    if layout.is_volume:  # one material at a time, to limit the memory
+        for i, x in present:
+            paths[..., i] = project(np.broadcast_to(x, grid.shape), fine, grid, threads=threads)
+    elif images := dict(present):  # the projector traces each ray once for all images
+        lengths = project([*images.values()], fine, grid, threads=threads)
+        paths[..., [*images]] = np.moveaxis(lengths, 0, -1)
     return paths.reshape(*geometry.shape, subrays, count)
 
 
@@ -354,9 +357,16 @@ class ShapePhantom(Phantom):
         for index, (cx, cy, cz, *radii, angle, half_length) in zip(
             self._indices, self._rows, strict=True
         ):
-            rotated = (x - cx + 1j * (y - cy)) * np.exp(-1j * angle)
             limit = np.where(np.abs(z - cz) <= half_length, 1 - ((z - cz) / radii[2]) ** 2, 0)
-            labels[(rotated.real / radii[0]) ** 2 + (rotated.imag / radii[1]) ** 2 < limit] = index
+            if limit.max() <= 0:
+                continue
+            # Only the rows and columns near the shape are tested.
+            reach = max(radii[:2]) * np.r_[-1, 1]
+            rows = slice(*np.searchsorted(-y[:, 0], reach - cy))
+            columns = slice(*np.searchsorted(x[0], reach + cx))
+            rotated = (x[:, columns] - cx + 1j * (y[rows] - cy)) * np.exp(-1j * angle)
+            squares = (rotated.real / radii[0]) ** 2 + (rotated.imag / radii[1]) ** 2
+            np.copyto(labels[:, rows, columns], index, where=squares < limit)
         return labels.reshape(grid.shape)
 
     def paths(self, geometry: Geometry, subrays: int = 1, threads: int | None = None) -> Array:
@@ -447,11 +457,12 @@ class PixelPhantom(Phantom):
     def labels(self, grid: Grid) -> Array:
         x, y = grid.coordinates()
         positions = (grid.heights[:, None, None], -y, x)[-self._indices.ndim :]
-        indices = [
-            np.clip(np.floor(position / self._grid.pixel + size / 2), -1, size).astype(int) + 1
-            for position, size in zip(positions, self._grid.shape, strict=True)
-        ]
-        found = np.pad(self._indices, 1, constant_values=-1)[tuple(indices)].astype(int)
+        indices, is_inside = [], np.ones((), bool)
+        for position, size in zip(positions, self._grid.shape, strict=True):
+            index = np.floor(position / self._grid.pixel + size / 2)
+            is_inside = is_inside & (index >= 0) & (index < size)
+            indices.append(np.clip(index, 0, size - 1).astype(int))
+        found = np.where(is_inside, self._indices[tuple(indices)], -1).astype(int)
         return (
             np.broadcast_to(found, (len(grid.heights), grid.size, grid.size))
             .reshape(grid.shape)

@@ -14,10 +14,11 @@ import numpy as np
 
 from spectralct import _core
 from spectralct._checks import Array
-from spectralct._errors import InputError, unknown
+from spectralct._errors import InputError, collecting_warnings, warn
+from spectralct._notes import collecting_notes, note
 from spectralct._progress import progress_bar
 from spectralct.descriptions import schema
-from spectralct.descriptions.arrays import MAX_SLICE_VALUES, NamedArray
+from spectralct.descriptions.arrays import MAX_SLICE_VALUES
 from spectralct.descriptions.documents import VERSION, read_document
 from spectralct.descriptions.geometry import OFFSET_KEYS, read_geometry, row_spacing
 from spectralct.descriptions.materials import Materials
@@ -27,13 +28,14 @@ from spectralct.formats.npy import NpyWriter
 from spectralct.formats.tables import csv_text
 from spectralct.formats.toml import toml_text
 from spectralct.physics.dose import absorbed_fraction, dose_per_view
+from spectralct.reports.manifest import has_manifest
 from spectralct.scans.channel_angles import stated_offsets, turned
+from spectralct.simulation import truth
 from spectralct.simulation.detector import Detector
 from spectralct.simulation.frames import FrameWriter
-from spectralct.simulation.phantoms import Phantom, PixelPhantom, ShapePhantom
-from spectralct.simulation.presets import PRESETS
+from spectralct.simulation.phantom_section import read_phantom
+from spectralct.simulation.phantoms import Phantom
 from spectralct.simulation.scatter import SimulatedScatter
-from spectralct.simulation.shapes import Cylinder, Ellipse, Ellipsoid, Shape
 from spectralct.spectral.grouping import MAX_CHANNELS
 from spectralct.tomography.geometry import Geometry, ray_distances
 from spectralct.tomography.layout import layout_of
@@ -60,39 +62,6 @@ def _geometry(section: schema.StudyGeometry, folder: Path) -> Geometry:
         if section.angle_step_deg is None:
             section = section.model_copy(update={"angle_step_deg": 360 / section.views})
     return read_geometry(section, folder, section.views, section.rows or 1, section.columns)
-
-
-def _shape(section: schema.Shape, named_materials: Materials) -> Shape:
-    substance = named_materials[section.material]
-    angle = np.radians(section.angle_deg)
-    center = tuple(section.center)
-    radius = section.radius if isinstance(section.radius, float) else tuple(section.radius)
-    if section.length is not None:
-        return Cylinder(substance, radius, section.length, (*center, 0.0)[:3], angle)
-    if len(center) == 3 or np.size(radius) == 3:
-        return Ellipsoid(substance, radius, (*center, 0.0)[:3], angle)
-    return Ellipse(substance, radius, center, angle)
-
-
-def _phantom(section: schema.Phantom, folder: Path, named_materials: Materials) -> Phantom:
-    if section.labels is not None:
-        if section.pixel is None or section.given("preset", "shapes"):
-            raise InputError("a phantom of labels needs pixel, and takes no preset or shapes")
-        if not all(label.isdecimal() for label in section.materials):
-            raise InputError('phantom.materials must map labels to materials, as in 1 = "water"')
-        labels = NamedArray(section.labels, folder, "labels", ["row column", "slice row column"])
-        image = labels.read() if "slice" in labels.sizes else labels.read()[0]
-        materials = {int(label): named_materials[name] for label, name in section.materials.items()}
-        return PixelPhantom(image, section.pixel, materials)
-    shapes: list[Shape] = []
-    if section.preset is not None:
-        if section.preset not in PRESETS:
-            raise unknown("preset", section.preset, PRESETS)
-        shapes += PRESETS[section.preset]().shapes
-    shapes += [_shape(x, named_materials) for x in section.shapes]
-    if not shapes:
-        raise InputError("the phantom needs a preset, shapes or labels")
-    return ShapePhantom(shapes)
 
 
 def _dose_scale(study: schema.StudyFile, beam: Beam, geometry: Geometry) -> float:
@@ -157,7 +126,7 @@ class _Simulation:
         geometry = self.geometry = _geometry(study.geometry, path.parent)
         self.layout = layout_of(geometry)
         self.axes = "row column bin" if self.layout.is_volume else "column bin"  # of a reading
-        self.phantom = _phantom(study.phantom, path.parent, self.named_materials)
+        self.phantom = read_phantom(study.phantom, path.parent, self.named_materials, geometry)
         rows = self.layout.rows
         self.beam = BeamReader(path.parent, geometry, [], rows, self.named_materials).read(
             study.model, None
@@ -186,6 +155,17 @@ class _Simulation:
         if study.slabs and self.beam.integrating:
             raise InputError("slab scans are for photon-counting models: remove [slabs]")
         self.scatter = study.scatter and SimulatedScatter(study, self.beam, self.detector, scatter)
+        self.truth = self._planned_truth(path) if study.truth.write else None
+
+    def _planned_truth(self, path: Path) -> truth.Truth | None:
+        """Plan the true maps. Unless they were asked for, a scan is simulated even without them."""
+        try:
+            return truth.Truth(self.study, path, self.geometry, self.phantom, self.slices)
+        except InputError as error:
+            if self.study.given("truth"):
+                raise InputError(f"truth: {error}") from None
+            note(f"the true maps are left out, because {error}")
+            return None
 
     def responses(self, phantom: Phantom, threads: int | None) -> Iterator[Array]:
         """Yield the detector's noise-free response to the phantom, a few views at a time."""
@@ -310,6 +290,31 @@ class _Simulation:
         (folder / "slabs.toml").write_text(text, "utf-8")
 
 
+def _write_scan(
+    simulation: _Simulation, folder: Path, frames: bool, threads: int | None, progress: bool
+) -> None:
+    detector, slices = simulation.detector, simulation.slices
+    with progress_bar(STEPS, progress) as begin:
+        begin("tracing rays")
+        series = FrameWriter(folder, simulation.beam, simulation.geometry) if frames else None
+        simulation.write_model(folder, slices > 1, series)
+        if simulation.study.slabs:
+            simulation.write_slabs(folder, simulation.study.slabs)
+        shape = (*simulation.geometry.shape, detector.bins)
+        if slices > 1:
+            shape = (slices, *shape)
+        brightest = simulation.slab_response(np.zeros(len(simulation.beam.energies))).max()
+        exact_in_float32 = simulation.beam.integrating or brightest < _MAX_FLOAT32_COUNTS
+        dtype = "<f4" if exact_in_float32 else "<f8"
+        counts = series or NpyWriter(folder / "counts.npy", shape, dtype)
+        steps_begun = 1
+        for done, response in simulation.scan(threads):
+            counts.append(detector.read(response, simulation.scan_noise))
+            while steps_begun < int(done * STEPS):
+                begin("tracing rays")
+                steps_begun += 1
+
+
 def simulate(
     study: str | os.PathLike[str],
     out: str | os.PathLike[str],
@@ -321,7 +326,7 @@ def simulate(
     """Simulate the scan that a study file describes.
 
     A study file is a TOML file that gives the geometry, the tube and detector, the dose and the
-    phantom. A `[scatter]` table adds scatter to the scan. The command
+    phantom, which may be a CT image. A `[scatter]` table adds scatter to the scan. The command
     `spectralct examples --out studies` writes example studies.
 
     Parameters
@@ -331,14 +336,15 @@ def simulate(
     out : str or path-like
         The output folder. It receives the scan description `scan.toml`, the counts `counts.npy`,
         the flat field `air.npy` and the detector model `model.npz`. A study with a `[slabs]` table
-        also gives the calibration scan `slabs.toml`, `slabs.npy` and `slabs.csv`.
+        also gives the calibration scan `slabs.toml`, `slabs.npy` and `slabs.csv`. The subfolder
+        `truth` receives the phantom's true maps, which `measure` can read.
     frames : bool, default False
         Write the counts and the flat field as a laboratory bench does: a folder for each threshold,
         with one TIFF file of cumulative counts per view. This needs a photon-counting cone beam.
     threads : int, optional
         The number of threads. The default is the number that `info()` reports.
     progress : bool, default False
-        Show a progress bar on standard error.
+        Show a progress bar and notes on standard error.
 
     Returns
     -------
@@ -361,30 +367,17 @@ def simulate(
     >>> np.load("scan/counts.npy").shape  # views, columns and detector layers
     (1000, 736, 2)
     """
-    simulation = _Simulation(Path(study))
-    if any((Path(out) / x).resolve() == Path(study).resolve() for x in ("scan.toml", "slabs.toml")):
-        raise InputError(f"the result would replace {study}: choose another folder")
-    settings, detector = simulation.study, simulation.detector
-    slices = simulation.slices
-    with staged(out) as staging, progress_bar(STEPS, progress) as begin:
-        begin("tracing rays")
-        series = FrameWriter(staging, simulation.beam, simulation.geometry) if frames else None
-        simulation.write_model(staging, slices > 1, series)
-        if settings.slabs:
-            simulation.write_slabs(staging, settings.slabs)
-        shape = (*simulation.geometry.shape, detector.bins)
-        if slices > 1:
-            shape = (slices, *shape)
-        brightest = simulation.slab_response(np.zeros(len(simulation.beam.energies))).max()
-        exact_in_float32 = simulation.beam.integrating or brightest < _MAX_FLOAT32_COUNTS
-        dtype = "<f4" if exact_in_float32 else "<f8"
-        counts = series or NpyWriter(staging / "counts.npy", shape, dtype)
-        steps_begun = 1
-        for done, response in simulation.scan(threads):
-            counts.append(detector.read(response, simulation.scan_noise))
-            while steps_begun < int(done * STEPS):
-                begin("tracing rays")
-                steps_begun += 1
+    with collecting_warnings() as warnings, collecting_notes(progress) as notes:
+        simulation = _Simulation(Path(study))
+        written = (Path(out, x).resolve() for x in ("scan.toml", "slabs.toml"))
+        if Path(study).resolve() in written:
+            raise InputError(f"the result would replace {study}: choose another folder")
+        with staged(out) as staging:
+            _write_scan(simulation, staging, frames, threads, progress)
+            if simulation.truth:
+                simulation.truth.write(staging, Path(out), warnings, notes)
+            elif has_manifest(earlier := Path(out, truth.FOLDER)):
+                warn(f"{earlier} still holds the true maps of an earlier simulation")
     return Path(out) / "scan.toml"
 
 
