@@ -32,6 +32,7 @@ STUDY = {
             {"material": "adipose", "radius": 16, "center": [-30, -35]},
         ]
     },
+    "truth": {"write": False},
 }
 INSERTS = {"water": (-35, 35), "cortical_bone": (40, 20), "adipose": (-30, -35)}
 GRID = sct.Grid(96, 2.0)

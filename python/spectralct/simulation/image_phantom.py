@@ -41,9 +41,9 @@ from spectralct.tomography.grid import Grid
 from spectralct.tomography.layout import layout_of
 
 DEFAULT_KVP = 120  # of the default reference spectrum
-# A volume is divided into tissues again for each block of views. The blocks are therefore made
-# large, up to 256 MiB of path lengths.
-_MAX_BLOCK_VALUES = 1 << 25
+# The blocks of views are large, with 256 MiB of path lengths. A volume is divided into tissues
+# again for each block, and a fan beam's projector is faster if one block holds a whole turn.
+_BLOCK_VALUES = 1 << 25
 _ROUNDING = 1e-4  # voxels; a position this close to a voxel's edge counts as lying on it
 _INTERPOLATION_REACH = 2  # slices beyond a ray that the projector may read
 
@@ -269,15 +269,12 @@ class ImagePhantom(Phantom):
         return moved
 
     def _tissues_in(self, hu: Array) -> Iterator[Array]:
-        """Yield each tissue's amounts. For a volume, each overwrites the last, to save memory."""
-        volume = np.empty_like(hu)
+        """Yield each tissue's amounts. All share one array, which the next tissue overwrites."""
+        amounts = np.empty_like(hu)
         for index in range(len(self._scale.tissues)):
-            if hu.ndim == 2:
-                yield self._scale.amount(index, hu)
-                continue
-            for amounts, image in zip(volume, hu, strict=True):
-                amounts[:] = self._scale.amount(index, image)
-            yield volume
+            for at in np.ndindex(hu.shape[:-2]):
+                amounts[at] = self._scale.amount(index, hu[at])
+            yield amounts
 
     def _slices_in(self, grid: Grid, height: float) -> list[tuple[Array, float]]:
         """Return the slices that fill the grid's slice at a height, each with its share."""
@@ -339,7 +336,7 @@ class ImagePhantom(Phantom):
         return grid_bounds(self.grid)
 
     def _block_values(self) -> int:
-        return max(super()._block_values(), min(self.hu.size, _MAX_BLOCK_VALUES))
+        return _BLOCK_VALUES
 
     def _seen_part(self, geometry: Geometry) -> tuple[Array | None, Grid]:
         """Return the slices that the rays can reach, or None if there are none, and their grid."""

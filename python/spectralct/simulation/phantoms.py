@@ -287,13 +287,10 @@ def voxel_paths(
         grid = replace(grid, slices=2, slice_spacing=_FAR_APART)
     fine = layout.with_columns(geometry.columns * subrays, 1 / subrays, 0)
     paths = np.zeros((*fine.shape, count))
-    present = ((i, x) for i, x in enumerate(amounts) if x.any())
-    if layout.is_volume:  # one material at a time, to limit the memory
-        for i, x in present:
-            paths[..., i] = project(np.broadcast_to(x, grid.shape), fine, grid, threads=threads)
-    elif images := dict(present):  # the projector traces each ray once for all images
-        lengths = project([*images.values()], fine, grid, threads=threads)
-        paths[..., [*images]] = np.moveaxis(lengths, 0, -1)
+    for i, amount in enumerate(amounts):
+        if amount.any():
+            volume = np.broadcast_to(amount, grid.shape)
+            paths[..., i] = project(volume, fine, grid, threads=threads)
     return paths.reshape(*geometry.shape, subrays, count)
 
 
