@@ -51,6 +51,14 @@ def test_a_version_1_cone_beam_study_still_gives_its_scan(tmp_path):
     assert_allclose(0.8 * np.load(tmp_path / "counts.npy"), views - dark, rtol=1e-3, atol=0.5)
 
 
+def test_a_version_1_study_of_a_ct_image_still_gives_its_scan_and_true_maps(tmp_path):
+    sct.simulate(V1 / "ct/study.toml", tmp_path)
+    assert_allclose(np.load(tmp_path / "counts.npy"), np.load(V1 / "ct/counts.npy"), rtol=1e-3)
+    for name in ("shu", "iodine"):
+        stored = np.load(V1 / f"ct/{name}.npy")
+        assert_allclose(np.load(tmp_path / f"truth/{name}.npy"), stored, atol=0.1)
+
+
 @pytest.mark.parametrize("name", ["matrix", "inserts", "model"])
 def test_version_1_image_descriptions_still_show_water_and_bone(tmp_path, name):
     sct.synthesize(V1 / f"images/{name}.toml", tmp_path)

@@ -140,12 +140,14 @@ def test_the_true_volume_of_labels_averages_over_each_voxel(simulate, tmp_path):
     assert_allclose(np.load(scan.parent / "truth/water.npy"), expected, atol=1e-3)
 
 
-def test_notes_tell_of_metal_and_of_an_object_wider_than_the_field(simulate, tmp_path):
-    np.save(tmp_path / "ct.npy", [[-1000, 3071], [0, 0]])
-    scan = simulate(geometry=FAN, phantom={"image": "ct.npy", "pixel": 100}, truth={})
+def test_notes_tell_of_metal_and_of_an_object_that_is_too_wide_or_too_short(simulate, tmp_path):
+    np.save(tmp_path / "ct.npy", [[[-1000, 3071], [0, 0]]] * 2)
+    phantom = {"image": "ct.npy", "pixel": 100, "slice_spacing": 2}
+    scan = simulate(geometry=GEOMETRIES["fan"], phantom=phantom, truth={})
     report = (scan.parent / "truth/report.html").read_text()
     assert "reaches 3071 HU" in report
     assert "needs a field of view of 141 mm, but the scan has 111 mm" in report
+    assert re.search("from z = -4.5 to 4.5 mm, but .* only from -2 to 2 mm", report)
 
 
 def test_an_image_scatters_like_the_same_shape(simulate, tmp_path):
@@ -170,7 +172,7 @@ def test_old_true_maps_beside_a_new_scan_give_a_warning(simulate):
 
 def test_a_study_without_a_default_grid_is_still_simulated(tmp_path, capsys):
     study = {k: v for k, v in STUDY.items() if k != "truth"}
-    study["geometry"] = CONE | {"views": 12, "angle_step_deg": 10.0, "height_step": 10.0}
+    study["geometry"] = CONE | {"views": 12, "angle_step_deg": 10.0, "slice_spacing": 1e-4}
     scan = sct.simulate(write_toml(tmp_path / "s.toml", study), tmp_path / "scan", progress=True)
     assert (scan.exists(), (scan.parent / "truth").exists()) == (True, False)
     assert "the true maps are left out, because" in capsys.readouterr().err

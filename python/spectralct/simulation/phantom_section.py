@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spectralct._checks import Array
 from spectralct._errors import InputError, unknown
 from spectralct._notes import note
 from spectralct.descriptions import schema
@@ -45,8 +46,13 @@ def reference_in(folder: Path, text: str | None) -> Spectrum | None:
     return resolve_reference(path if os.path.isfile(path) else text)
 
 
-def _note_surprises(phantom: ImagePhantom, geometry: Geometry, has_own_tissues: bool) -> None:
-    """Give notes on metal, and on parts of the object that the scan does not cover."""
+def note_surprises(
+    phantom: ImagePhantom, geometry: Geometry, heights: Array, has_own_tissues: bool
+) -> None:
+    """Give notes on metal, and on an object that does not match the region that is scanned.
+
+    `heights` are those of the slices of a fan or parallel beam.
+    """
     densest = phantom.hu.reshape(-1, *phantom.hu.shape[-2:]).max(axis=0)
     if densest.max() > MAX_BONE_HU and not has_own_tissues:
         note(
@@ -59,6 +65,13 @@ def _note_surprises(phantom: ImagePhantom, geometry: Geometry, has_own_tissues: 
             f"the phantom needs a field of view of {width:.0f} mm, but the scan has "
             f"{geometry.field_of_view:.0f} mm, so the projections may be truncated"
         )
+    low, high = layout_of(geometry).seen_heights(0) + heights[[0, -1]]
+    bottom, top = (x[2] for x in phantom.bounds())
+    if phantom.grid.slices and (low < bottom or high > top):
+        note(
+            f"the scan runs from z = {low:.4g} to {high:.4g} mm, but the phantom's slices only "
+            f"from {bottom:.4g} to {top:.4g} mm, with a vacuum beyond them"
+        )
 
 
 def _from_image(
@@ -67,7 +80,7 @@ def _from_image(
     assert section.image is not None
     if other := section.given("preset", "shapes", "labels", "materials"):
         raise InputError(f"a phantom with an image takes no {other[0]}: add materials with agents")
-    phantom = ImagePhantom.from_file(
+    return ImagePhantom.from_file(
         located(folder, section.image),
         series=section.series,
         slice=section.slice,
@@ -79,8 +92,6 @@ def _from_image(
         tissues=section.tissues and [named_materials[x] for x in section.tissues],
         reference=reference_in(folder, section.reference),
     )
-    _note_surprises(phantom, geometry, bool(section.tissues))
-    return phantom
 
 
 def read_phantom(

@@ -33,7 +33,8 @@ from spectralct.scans.channel_angles import stated_offsets, turned
 from spectralct.simulation import truth
 from spectralct.simulation.detector import Detector
 from spectralct.simulation.frames import FrameWriter
-from spectralct.simulation.phantom_section import read_phantom
+from spectralct.simulation.image_phantom import ImagePhantom
+from spectralct.simulation.phantom_section import note_surprises, read_phantom
 from spectralct.simulation.phantoms import Phantom
 from spectralct.simulation.scatter import SimulatedScatter
 from spectralct.spectral.grouping import MAX_CHANNELS
@@ -127,6 +128,10 @@ class _Simulation:
         self.layout = layout_of(geometry)
         self.axes = "row column bin" if self.layout.is_volume else "column bin"  # of a reading
         self.phantom = read_phantom(study.phantom, path.parent, self.named_materials, geometry)
+        spacing = row_spacing(study.geometry, geometry)
+        self.heights = (np.arange(self.slices) - (self.slices - 1) / 2) * spacing
+        if isinstance(self.phantom, ImagePhantom):
+            note_surprises(self.phantom, geometry, self.heights, bool(study.phantom.tissues))
         rows = self.layout.rows
         self.beam = BeamReader(path.parent, geometry, [], rows, self.named_materials).read(
             study.model, None
@@ -160,7 +165,7 @@ class _Simulation:
     def _planned_truth(self, path: Path) -> truth.Truth | None:
         """Plan the true maps. Unless they were asked for, a scan is simulated even without them."""
         try:
-            return truth.Truth(self.study, path, self.geometry, self.phantom, self.slices)
+            return truth.Truth(self.study, path, self.geometry, self.phantom, self.heights)
         except InputError as error:
             if self.study.given("truth"):
                 raise InputError(f"truth: {error}") from None
@@ -202,8 +207,7 @@ class _Simulation:
             return
         count = self.slices
         last = None
-        for index in range(count):
-            height = (index - (count - 1) / 2) * row_spacing(self.study.geometry, self.geometry)
+        for index, height in enumerate(self.heights):
             phantom = self.phantom.at_height(height)
             if self.detector.bins > _core.MAX_BINS:  # such a slice is too large to hold
                 yield from ((index / count, x) for x in self.responses(phantom, threads))

@@ -93,12 +93,17 @@ class Truth:
     """A phantom's true maps. The constructor checks the [truth] section, and computes no map."""
 
     def __init__(
-        self, study: schema.StudyFile, path: Path, geometry: Geometry, phantom: Phantom, slices: int
+        self,
+        study: schema.StudyFile,
+        path: Path,
+        geometry: Geometry,
+        phantom: Phantom,
+        heights: Array,
     ) -> None:
-        """`slices` is the number of slices of a fan or parallel beam."""
+        """`heights` are those of the slices of a fan or parallel beam."""
         section = study.truth
         self._study, self._path, self._phantom = study, path, phantom
-        self._layout = layout_of(geometry)
+        self._layout, self._heights = layout_of(geometry), heights
         self._formats = checked_formats(section.format)
         if "dicom" in self._formats:
             raise InputError("the true maps can be written as npy, tiff and nifti, but not dicom")
@@ -110,7 +115,7 @@ class Truth:
         require_memory(BYTES_PER_SAMPLE * samples, "a true map", lambda _: "use a smaller size")
         self._z = Axis(len(grid.heights), float(grid.heights[0]), grid.spacing)
         if grid.slices is None:
-            self._z = Axis.centred(slices, row_spacing(study.geometry, geometry))
+            self._z = Axis.centred(len(heights), row_spacing(study.geometry, geometry))
 
         named = Materials(study)
         members = [named[x] for x in section.basis or DEFAULT_BASIS]
@@ -132,7 +137,7 @@ class Truth:
         if phantom.at_height(0) is phantom:  # it does not vary along z
             yield from repeat(maps_of(phantom.amounts(plane)), self._z.count)
         elif grid.slices is None:
-            yield from (maps_of(phantom.at_height(z).amounts(plane)) for z in self._z.positions)
+            yield from (maps_of(phantom.at_height(z).amounts(plane)) for z in self._heights)
         else:
             for k in range(grid.slices):
                 yield maps_of(phantom.amounts(grid.of_slices(slice(k, k + 1)))[:, 0])
