@@ -11,6 +11,7 @@ from spectralct.formats.toml import read_toml
 
 VERSION = 1
 GAP = "?"  # the placeholder that `spectralct init` writes for a value that it cannot find
+TRUTH_FOLDER = "truth"  # the subfolder of a simulated scan that holds its true maps
 D = TypeVar("D", bound=schema.Document)
 
 

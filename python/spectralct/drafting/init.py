@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from spectralct._errors import InputError
-from spectralct.descriptions.documents import GAP
+from spectralct.descriptions.documents import GAP, TRUTH_FOLDER
 from spectralct.drafting import containers, folders
 from spectralct.drafting.draft import Draft
 from spectralct.drafting.settings import add_settings, is_settings
@@ -21,6 +21,8 @@ MIN_ROWS_FOR_ROLL = 32
 
 def _files(folder: Path, depth: int = MAX_FOLDER_DEPTH) -> list[Path]:
     entries = sorted(x for x in folder.iterdir() if not x.name.startswith("."))
+    if (folder / TRUTH_FOLDER / "report.html").is_file():  # these maps are no projections
+        entries = [x for x in entries if x.name != TRUTH_FOLDER]
     below = (x for entry in entries if depth and entry.is_dir() for x in _files(entry, depth - 1))
     return [*filter(Path.is_file, entries), *below]
 

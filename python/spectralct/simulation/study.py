@@ -19,7 +19,7 @@ from spectralct._notes import collecting_notes, note
 from spectralct._progress import progress_bar
 from spectralct.descriptions import schema
 from spectralct.descriptions.arrays import MAX_SLICE_VALUES
-from spectralct.descriptions.documents import VERSION, read_document
+from spectralct.descriptions.documents import TRUTH_FOLDER, VERSION, read_document
 from spectralct.descriptions.geometry import OFFSET_KEYS, read_geometry, row_spacing
 from spectralct.descriptions.materials import Materials
 from spectralct.descriptions.model import Beam, BeamReader
@@ -30,13 +30,13 @@ from spectralct.formats.toml import toml_text
 from spectralct.physics.dose import absorbed_fraction, dose_per_view
 from spectralct.reports.manifest import has_manifest
 from spectralct.scans.channel_angles import stated_offsets, turned
-from spectralct.simulation import truth
 from spectralct.simulation.detector import Detector
 from spectralct.simulation.frames import FrameWriter
 from spectralct.simulation.image_phantom import ImagePhantom
 from spectralct.simulation.phantom_section import note_surprises, read_phantom
 from spectralct.simulation.phantoms import Phantom
 from spectralct.simulation.scatter import SimulatedScatter
+from spectralct.simulation.truth import Truth
 from spectralct.spectral.grouping import MAX_CHANNELS
 from spectralct.tomography.geometry import Geometry, ray_distances
 from spectralct.tomography.layout import layout_of
@@ -162,10 +162,10 @@ class _Simulation:
         self.scatter = study.scatter and SimulatedScatter(study, self.beam, self.detector, scatter)
         self.truth = self._planned_truth(path) if study.truth.write else None
 
-    def _planned_truth(self, path: Path) -> truth.Truth | None:
+    def _planned_truth(self, path: Path) -> Truth | None:
         """Plan the true maps. Unless they were asked for, a scan is simulated even without them."""
         try:
-            return truth.Truth(self.study, path, self.geometry, self.phantom, self.heights)
+            return Truth(self.study, path, self.geometry, self.phantom, self.heights)
         except InputError as error:
             if self.study.given("truth"):
                 raise InputError(f"truth: {error}") from None
@@ -380,7 +380,7 @@ def simulate(
             _write_scan(simulation, staging, frames, threads, progress)
             if simulation.truth:
                 simulation.truth.write(staging, Path(out), warnings, notes)
-            elif has_manifest(earlier := Path(out, truth.FOLDER)):
+            elif has_manifest(earlier := Path(out, TRUTH_FOLDER)):
                 warn(f"{earlier} still holds the true maps of an earlier simulation")
     return Path(out) / "scan.toml"
 

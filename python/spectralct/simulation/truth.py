@@ -14,6 +14,7 @@ from spectralct._errors import InputError, without_warnings
 from spectralct._machine import require_memory
 from spectralct._notes import note
 from spectralct.descriptions import schema
+from spectralct.descriptions.documents import TRUTH_FOLDER
 from spectralct.descriptions.geometry import row_spacing
 from spectralct.descriptions.materials import Materials
 from spectralct.first_pass.imaging import MAX_RELATIVE_WIDTH
@@ -37,7 +38,6 @@ from spectralct.tomography.grid import Grid
 from spectralct.tomography.layout import layout_of
 from spectralct.tomography.native import require_compatible_grid
 
-FOLDER = "truth"
 DEFAULT_DIGITS = 4  # of a default length, so that it is easy to type as a flag
 BYTES_PER_SAMPLE = 32  # for the labels at one sampling point, and their temporary arrays
 
@@ -144,7 +144,7 @@ class Truth:
 
     def write(self, staging: Path, out: Path, warnings: list[str], notes: list[str]) -> None:
         """Write the maps and their report into a subfolder of the scan's staging folder."""
-        (folder := staging / FOLDER).mkdir()
+        (folder := staging / TRUTH_FOLDER).mkdir()
         z, flags = self._z, _flags(self._grid)
         height, step = (0.0, z.step) if self._layout.slices_go_to_the_head else (-z.first, -z.step)
         has_slices = self._layout.is_volume or z.count > 1
@@ -154,11 +154,11 @@ class Truth:
             for x, row in zip(self._maps, np.eye(len(self._maps)), strict=True)
         ]
         positions = grid_positions(self._grid, z, height, step, has_slices)
-        results = Results(folder, out / FOLDER, stored, *positions)
+        results = Results(folder, out / TRUTH_FOLDER, stored, *positions)
         for maps in self._slices():
             named = {x.name: image[None] for x, image in zip(stored, maps, strict=True)}
             results.append(named, maps[:, None])
-        note(f"to reconstruct on the grid of the true maps in {out / FOLDER}, give {flags}")
+        note(f"to reconstruct on the grid of the true maps in {out / TRUTH_FOLDER}, give {flags}")
         record = RunRecord(
             title=f"True maps of {self._study.title or self._path.name}",
             warnings=warnings,
