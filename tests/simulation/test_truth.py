@@ -11,8 +11,10 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
 import spectralct as sct
+from spectralct.drafting.folders import Layout
+from spectralct.drafting.init import init
 from spectralct.reports.manifest import read_manifest
-from support import STUDY, circle, run, write_toml
+from support import STUDY, circle, write_toml
 
 FAN = STUDY["geometry"] | {"pitch": 4.0, "columns": 56, "views": 72}
 CONE = FAN | {"beam": "cone", "rows": 10}
@@ -167,7 +169,7 @@ def test_an_image_scatters_like_the_same_shape(simulate, tmp_path):
 def test_init_does_not_take_the_true_maps_for_projections(tmp_path):
     study = STUDY | {"geometry": CONE | {"views": 4}, "truth": {}}
     sct.simulate(write_toml(tmp_path / "s.toml", study), tmp_path / "bench", frames=True)
-    assert run("init", "bench", "--out", "scan.toml", cwd=tmp_path).returncode == 0
+    init(tmp_path / "bench", tmp_path / "scan.toml", {}, Layout())
     assert "truth" not in (tmp_path / "scan.toml").read_text()
 
 

@@ -181,6 +181,7 @@ class ImagePhantom(Phantom):
         if sizes.shape not in ((), (2,)):
             raise InputError("pixel must be one size, or the spacing of the rows and the columns")
         positive(sizes.min(), "pixel")
+        agents = list(agents)
         if not all(isinstance(x, Sequence) and len(x) == 2 for x in agents):
             raise InputError("each agent must be a pair of a shape and a concentration in mg/mL")
         # Each agent's shape, and its amount relative to the pure material.
