@@ -74,6 +74,12 @@ def test_a_voxel_is_a_mixture_of_the_two_neighbouring_tissues():
     assert phantom.materials[phantom.labels(phantom.grid)[1, 1]].name == "muscle"
 
 
+def test_an_oblong_image_is_centred_and_padded_without_blurring():
+    phantom = sct.ImagePhantom([[10, 20, 30], [40, 50, 60]], 2.0)
+    assert phantom.hu.tolist() == [[10, 20, 30], [40, 50, 60], [-1000] * 3]
+    assert phantom.grid.coordinates()[1].ravel().tolist() == [1, -1, -3]
+
+
 def test_a_metal_can_end_the_scale():
     hu = (sct.ideal_hu("titanium") + sct.ideal_hu("bone")) / 2
     phantom = sct.ImagePhantom([[hu]], 1.0, tissues=["titanium", "water", "bone"])
