@@ -11,6 +11,7 @@ from spectralct.formats.toml import read_toml
 
 VERSION = 1
 GAP = "?"  # the placeholder that `spectralct init` writes for a value that it cannot find
+TRUTH_FOLDER = "truth"  # the subfolder of a simulated scan that holds its true maps
 D = TypeVar("D", bound=schema.Document)
 
 
@@ -57,7 +58,9 @@ def _explain(error: ValidationError) -> str:
     """Describe the first error that Pydantic found, in terms of the file's keys."""
     first = error.errors()[0]
     # Pydantic adds the names of a union's members to the location.
-    where = ".".join(str(x) for x in first["loc"] if x != "float" and "[" not in str(x))
+    where = ".".join(
+        str(x) for x in first["loc"] if x not in ("float", "int") and "[" not in str(x)
+    )
     if first["type"] == "missing":
         if where == "version":
             return "version is missing; start the file with version = 1"
