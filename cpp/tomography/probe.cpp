@@ -11,11 +11,13 @@ namespace {
 
 template <class T>
 void probe_siddon(const Context& context, const FanBeam& fan, const Grid& grid, Probe& results) {
-  auto images = uneven_values<T>(kLanes * grid.pixels());
-  std::vector<T> sinograms(kLanes * fan.views() * fan.columns);
-  project(context, fan, grid, kLanes, images.data(), sinograms.data());
-  backproject(context, fan, grid, kLanes, sinograms.data(), images.data());
-  results.emplace_back(images.begin(), images.end());
+  for (const Index slices : {1, kFewImages, kLanes}) {
+    auto images = uneven_values<T>(slices * grid.pixels());
+    std::vector<T> sinograms(slices * fan.views() * fan.columns);
+    project(context, fan, grid, slices, images.data(), sinograms.data());
+    backproject(context, fan, grid, slices, sinograms.data(), images.data());
+    results.emplace_back(images.begin(), images.end());
+  }
 }
 
 // Three spacings of the slices take the three ways of reading a line.

@@ -8,7 +8,6 @@
 namespace spectralct {
 namespace {
 
-constexpr int kBandRows = 16;  // a band of 512-pixel rows stays in the second-level cache
 constexpr double kAngleTolerance = 1e-12;
 
 struct TracedRay {
@@ -59,22 +58,24 @@ TracedRay trace(const Line& line, const Grid& grid) {
   return {ray, grid.pixel / (std::abs(d_along) * double(ray.span))};
 }
 
-template <class T>
+template <class T, int N>
 class Projector {
  public:
-  Projector(const Context& context, const FanBeam& geometry, const Grid& grid)
+  Projector(const Context& context, const FanBeam& geometry, const Grid& grid,
+            const Symmetry& symmetry, const SiddonKernels<T, N>& kernels)
       : context_(context),
         geometry_(geometry),
         grid_(grid),
-        symmetry_(geometry, grid, kAngleTolerance),
+        symmetry_(symmetry),
+        kernels_(kernels),
         fan_(geometry.fan()),
-        stride_(grid.size + 2),
+        stride_(grid.size + 2 * kRowPadding),
         bands_(divide_up(grid.size, kBandRows)),
-        pixels_(uninitialised<Lanes<T>>(2 * grid.size * stride_)) {}
+        pixels_(uninitialised<Lanes<T, N>>(2 * grid.size * stride_)) {}
 
   void project(Index slices, const T* images, T* sinograms) {
-    for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass()) {
-      const Index count = std::min<Index>(symmetry_.slices_per_pass(), slices - slice);
+    for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass(N)) {
+      const Index count = std::min<Index>(symmetry_.slices_per_pass(N), slices - slice);
       parallel_for(context_, 2 * bands_,
                    [&](Index i) { unfold(images + slice * grid_.pixels(), count, band(i)); });
       const Index column_blocks = divide_up(geometry_.columns, kBlockColumns);
@@ -88,10 +89,10 @@ class Projector {
   void backproject(Index slices, const T* sinograms, T* images) {
     const Index columns = geometry_.columns, chunk = std::min(kViewChunk, base_views());
     const auto rays = uninitialised<SiddonRay>(chunk * columns);
-    const auto values = uninitialised<Lanes<T>>(chunk * columns);
+    const auto values = uninitialised<Lanes<T, N>>(chunk * columns);
     std::vector<Spans> spans(chunk);
-    for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass()) {
-      const Index count = std::min<Index>(symmetry_.slices_per_pass(), slices - slice);
+    for (Index slice = 0; slice < slices; slice += symmetry_.slices_per_pass(N)) {
+      const Index count = std::min<Index>(symmetry_.slices_per_pass(N), slices - slice);
       for (Index first = 0; first < base_views(); first += chunk) {
         const Index views = std::min(chunk, base_views() - first);
         parallel_for(context_, views, [&](Index i) {
@@ -104,13 +105,13 @@ class Projector {
           for (Index view = 0; view < views; ++view) {
             const auto [begin, end] = spans[view][band(i).transposed];
             const Index at = view * columns + begin;
-            if (begin < end) kernels().scatter(band(i), &rays[at], end - begin, &values[at]);
+            if (begin < end) kernels_.scatter(band(i), &rays[at], end - begin, &values[at]);
           }
         });
       }
-      symmetry_.fold<T>(context_,
-                        {{band(0).pixels, {1, stride_, 1}}, {band(bands_).pixels, {1, 1, stride_}}},
-                        count, images + slice * grid_.pixels());
+      symmetry_.fold<T, N>(
+          context_, {{band(0).pixels, {1, stride_, 1}}, {band(bands_).pixels, {1, 1, stride_}}},
+          count, images + slice * grid_.pixels());
     }
   }
 
@@ -125,10 +126,11 @@ class Projector {
   const Context& context_;
   const FanBeam& geometry_;
   const Grid& grid_;
-  const Symmetry symmetry_;
+  const Symmetry& symmetry_;
+  const SiddonKernels<T, N>& kernels_;
   const std::vector<Rotation> fan_;
   const Index stride_, bands_;
-  const std::unique_ptr<Lanes<T>[]> pixels_;  // the padded image, then its padded transpose
+  const std::unique_ptr<Lanes<T, N>[]> pixels_;  // the padded image, then its padded transpose
 
   Index base_views() const { return Index(symmetry_.base_views().size()); }
 
@@ -136,27 +138,19 @@ class Projector {
     return fan_[(geometry_.varies_by_view() ? view * geometry_.columns : 0) + column];
   }
 
-  const SiddonKernels<T>& kernels() const {
-    if constexpr (std::is_same_v<T, float>) {
-      return context_.simd->tomography->siddon_float;
-    } else {
-      return context_.simd->tomography->siddon_double;
-    }
-  }
-
-  Band<T> band(Index i) const {
+  Band<T, N> band(Index i) const {
     const bool transposed = i >= bands_;
     const int first = int(i % bands_) * kBandRows;
-    return {&pixels_[transposed * grid_.size * stride_], stride_, first,
+    return {&pixels_[transposed * grid_.size * stride_ + kRowPadding - 1], stride_, first,
             std::min(first + kBandRows, grid_.size), transposed};
   }
 
-  void clear(const Band<T>& rows) const {
-    std::fill(rows.pixels + rows.first_row * stride_, rows.pixels + rows.end_row * stride_,
-              Lanes<T>{});
+  void clear(const Band<T, N>& rows) const {
+    std::fill_n(rows.pixels + 1 - kRowPadding + rows.first_row * stride_,
+                (rows.end_row - rows.first_row) * stride_, Lanes<T, N>{});
   }
 
-  void unfold(const T* images, Index slices, const Band<T>& rows) const {
+  void unfold(const T* images, Index slices, const Band<T, N>& rows) const {
     clear(rows);
     for (Index lane = 0; lane < slices * symmetry_.copies(); ++lane) {
       const T* const image = images + lane / symmetry_.copies() * grid_.pixels();
@@ -196,9 +190,9 @@ class Projector {
         lengths.push_back(traced.length);
       }
     }
-    std::vector<Lanes<T>> sums(rays.size());
+    std::vector<Lanes<T, N>> sums(rays.size());
     for (Index i = 0; i < 2 * bands_; ++i) {
-      kernels().gather(band(i), rays.data(), views * columns, sums.data());
+      kernels_.gather(band(i), rays.data(), views * columns, sums.data());
     }
     for (int i = 0; i < views * columns; ++i) {
       each_copy(
@@ -208,7 +202,7 @@ class Projector {
   }
 
   Spans load_view(Index view, const T* sinograms, Index slices, SiddonRay* rays,
-                  Lanes<T>* values) const {
+                  Lanes<T, N>* values) const {
     const Rotation turn(symmetry_.base_views()[view].angle);
     Spans spans{{{geometry_.columns, 0}, {geometry_.columns, 0}}};
     for (int column = 0; column < geometry_.columns; ++column) {
@@ -228,18 +222,39 @@ class Projector {
   }
 };
 
+// Calls use(projector) with the kernels that have the fewest lanes for these slices.
+template <class T, class Use>
+void with_projector(const Context& context, const FanBeam& geometry, const Grid& grid, Index slices,
+                    Use use) {
+  const Symmetry symmetry(geometry, grid, kAngleTolerance);
+  const TomographyKernels& all = *context.simd->tomography;
+  const auto with = [&](const auto& kernels) {
+    use(Projector(context, geometry, grid, symmetry, kernels));
+  };
+  if constexpr (std::is_same_v<T, float>) {
+    const Index images = slices * symmetry.copies();
+    if (images <= 2) return with(all.siddon_two);
+    if (images <= kFewImages) return with(all.siddon_few);
+    with(all.siddon_float);
+  } else {
+    with(all.siddon_double);
+  }
+}
+
 }  // namespace
 
 template <class T>
 void project(const Context& context, const FanBeam& geometry, const Grid& grid, Index slices,
              const T* images, T* sinograms) {
-  Projector<T>(context, geometry, grid).project(slices, images, sinograms);
+  with_projector<T>(context, geometry, grid, slices,
+                    [&](auto projector) { projector.project(slices, images, sinograms); });
 }
 
 template <class T>
 void backproject(const Context& context, const FanBeam& geometry, const Grid& grid, Index slices,
                  const T* sinograms, T* images) {
-  Projector<T>(context, geometry, grid).backproject(slices, sinograms, images);
+  with_projector<T>(context, geometry, grid, slices,
+                    [&](auto projector) { projector.backproject(slices, sinograms, images); });
 }
 
 template void project(const Context&, const FanBeam&, const Grid&, Index, const float*, float*);

@@ -109,6 +109,9 @@ void Symmetry::fold(const Context& context, const Sources<T, N>& sources, Index 
 }
 
 template void Symmetry::fold(const Context&, const Sources<float>&, Index, float*) const;
+template void Symmetry::fold(const Context&, const Sources<float, 2>&, Index, float*) const;
+template void Symmetry::fold(const Context&, const Sources<float, kFewImages>&, Index,
+                             float*) const;
 template void Symmetry::fold(const Context&, const Sources<double>&, Index, double*) const;
 template void Symmetry::fold(const Context&, const Sources<float, kBlockLanes>&, Index,
                              float*) const;

@@ -9,6 +9,8 @@ namespace spectralct {
 // symmetric copies of a slice (see symmetry.hpp). Given enough slices, FBP uses blocks of 32, so
 // that each computed detector position serves more images.
 constexpr int kLanes = 8, kBlockLanes = 32;
+// Up to so many images are processed by kernels that use the lanes for neighbouring pixels instead.
+constexpr int kFewImages = 4;
 
 template <class T, int N = kLanes>
 struct Lanes {
@@ -28,21 +30,27 @@ struct SiddonRay {
   bool transposed;  // its "rows" are the image's columns
 };
 
-// Some rows of an image that has one pixel of zero padding at both ends of each row.
-template <class T>
+// Each image row has so many pixels of zero padding at both ends. A ray reaches the first, and a
+// rounding error may take it to the second.
+constexpr int kRowPadding = 2;
+constexpr int kBandRows = 32;  // a band of 512-pixel rows stays in the second-level cache
+
+// Some rows of a padded image.
+template <class T, int N>
 struct Band {
-  Lanes<T>* pixels;  // row 0
+  Lanes<T, N>* pixels;  // the last padding pixel before row 0
   Index stride;
   int first_row, end_row;
   bool transposed;
 };
 
-template <class T>
+template <class T, int N = kLanes>
 struct SiddonKernels {
   // `gather` projects and `scatter` backprojects. Both weight a pixel by the part of the ray's span
   // that lies in it.
-  void (*gather)(const Band<T>& band, const SiddonRay* rays, Index count, Lanes<T>* sums);
-  void (*scatter)(const Band<T>& band, const SiddonRay* rays, Index count, const Lanes<T>* values);
+  void (*gather)(const Band<T, N>& band, const SiddonRay* rays, Index count, Lanes<T, N>* sums);
+  void (*scatter)(const Band<T, N>& band, const SiddonRay* rays, Index count,
+                  const Lanes<T, N>* values);
 };
 
 struct Convolution {
@@ -150,7 +158,8 @@ struct SheetKernels;  // in sheet_kernels.hpp
 struct TomographyKernels {
   SiddonKernels<float> siddon_float;
   SiddonKernels<double> siddon_double;
-
+  SiddonKernels<float, 2> siddon_two;
+  SiddonKernels<float, kFewImages> siddon_few;
   FanKernels<kLanes> fan;
   FanKernels<kBlockLanes> fan_block;
   JosephKernels<float> joseph_float;

@@ -22,13 +22,24 @@ struct Pack {
     for (int i = 0; i < kParts; ++i) result.part[i] = make(i);
     return result;
   }
-  static SPECTRALCT_INLINE Pack from(const Lanes<T, N>& lanes) {
-    return of([&](int i) { return load_as<Part>(lanes.lane + i * (N / kParts)); });
+  template <class Make>
+  static SPECTRALCT_INLINE Pack each(Make lane) {
+    return of([&](int i) {
+      Part values;
+#pragma GCC unroll 16
+      for (int j = 0; j < N / kParts; ++j) values[j] = lane(i * (N / kParts) + j);
+      return values;
+    });
   }
-  SPECTRALCT_INLINE void to(Lanes<T, N>& lanes) const {
+  static SPECTRALCT_INLINE Pack from(const T* values) {
+    return of([&](int i) { return load_as<Part>(values + i * (N / kParts)); });
+  }
+  static SPECTRALCT_INLINE Pack from(const Lanes<T, N>& lanes) { return from(lanes.lane); }
+  SPECTRALCT_INLINE void to(T* values) const {
 #pragma GCC unroll 8
-    for (int i = 0; i < kParts; ++i) store(lanes.lane + i * (N / kParts), part[i]);
+    for (int i = 0; i < kParts; ++i) store(values + i * (N / kParts), part[i]);
   }
+  SPECTRALCT_INLINE void to(Lanes<T, N>& lanes) const { to(lanes.lane); }
   SPECTRALCT_INLINE Pack operator+(const Pack& other) const {
     return of([&](int i) { return part[i] + other.part[i]; });
   }

@@ -8,7 +8,7 @@ namespace {
 
 // Calls visit(left pixel, its weight, its right neighbour's weight) for each row of the band.
 template <class T, class Visit>
-SPECTRALCT_INLINE void walk(const Band<T>& band, const SiddonRay& ray, Visit visit) {
+SPECTRALCT_INLINE void walk(const Band<T, kLanes>& band, const SiddonRay& ray, Visit visit) {
   const int first = max<int>(ray.first_row, band.first_row);
   const int end = min<int>(ray.end_row, band.end_row);
   const std::int64_t step = ray.step, span = ray.span;
@@ -22,14 +22,14 @@ SPECTRALCT_INLINE void walk(const Band<T>& band, const SiddonRay& ray, Visit vis
   }
 }
 
-template <class T>
-SPECTRALCT_INLINE bool crosses(const Band<T>& band, const SiddonRay& ray) {
+template <class T, int N>
+SPECTRALCT_INLINE bool crosses(const Band<T, N>& band, const SiddonRay& ray) {
   return ray.transposed == band.transposed && ray.first_row < band.end_row &&
          ray.end_row > band.first_row;
 }
 
 template <class T>
-void gather(const Band<T>& band, const SiddonRay* rays, Index count, Lanes<T>* sums) {
+void gather(const Band<T, kLanes>& band, const SiddonRay* rays, Index count, Lanes<T>* sums) {
   using P = Pack<T>;
   for (Index i = 0; i < count; ++i) {
     if (!crosses(band, rays[i])) continue;
@@ -43,7 +43,8 @@ void gather(const Band<T>& band, const SiddonRay* rays, Index count, Lanes<T>* s
 }
 
 template <class T>
-void scatter(const Band<T>& band, const SiddonRay* rays, Index count, const Lanes<T>* values) {
+void scatter(const Band<T, kLanes>& band, const SiddonRay* rays, Index count,
+             const Lanes<T>* values) {
   using P = Pack<T>;
   for (Index i = 0; i < count; ++i) {
     if (!crosses(band, rays[i])) continue;

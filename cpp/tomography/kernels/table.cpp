@@ -3,7 +3,7 @@
 #include "tomography/kernels/fbp.hpp"
 #include "tomography/kernels/filter.hpp"
 #include "tomography/kernels/joseph.hpp"
-#include "tomography/kernels/siddon.hpp"
+#include "tomography/kernels/siddon_few.hpp"
 
 namespace spectralct::SPECTRALCT_ISA {
 
@@ -12,6 +12,8 @@ extern const SheetKernels kSheets;
 extern const TomographyKernels kTomography = {
     {gather<float>, scatter<float>},
     {gather<double>, scatter<double>},
+    {gather_few<2>, scatter_few<2>},
+    {gather_few<kFewImages>, scatter_few<kFewImages>},
     {convolve<kLanes>, backproject_tile<kLanes>},
     {convolve<kBlockLanes>, backproject_tile<kBlockLanes>},
     {joseph_gather<float>, joseph_scatter<float>},

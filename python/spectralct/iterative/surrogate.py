@@ -23,8 +23,8 @@ from spectralct._checks import Array
 from spectralct._runtime import thread_count
 from spectralct.iterative.prior import Prior, dot
 
-# The filter alone underestimates the true Hessian. With this empirical factor, the outer line search
-# usually finds a step near one.
+# The filter alone underestimates the true Hessian. With this empirical factor, the outer line
+# search usually finds a step near one.
 HESSIAN_SCALE = 1.6
 # The first trial of the first inner line search. The value is empirical. Each later search starts
 # from the step that the previous search found.
