@@ -58,15 +58,16 @@ class DensestSlice:
     def __init__(self, slices: int, factor: int, density: Array) -> None:
         """Squares of `factor` pixels are averaged. `density` weights the images of a slice."""
         step = -(-slices // MAX_COMPARED_SLICES)
-        self._sampled = range(slices // 2 % step, slices, step)
+        self.sampled = range(slices // 2 % step, slices, step)
         self._factor, self._density = factor, density
         self._seen = 0
         self._best = (-np.inf, -np.inf)
         self.images = np.zeros((len(density), 1, 1))
 
-    def add(self, images: Array, blank: float = 0.0) -> None:
+    def add(self, images: Array | None, blank: float = 0.0) -> None:
         """Take the next slice `[image, row, column]`, of which the fraction `blank` lacks data."""
-        if self._seen in self._sampled:
+        if self._seen in self.sampled:
+            assert images is not None
             factor = min(self._factor, *images.shape[1:])
             rows, columns = (x // factor for x in images.shape[1:])
             bands = images[:, : rows * factor].reshape(len(images), rows, factor, -1).mean(axis=2)

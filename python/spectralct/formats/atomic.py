@@ -120,6 +120,18 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
         locks.close()
 
 
+@contextmanager
+def scratch_folder(parent: Path | None) -> Iterator[Path]:
+    """Yield a folder that is deleted afterwards, in an output folder or the temporary folder."""
+    with ExitStack() as locks:
+        folder = _new_staging(parent, locks) if parent else Path(tempfile.mkdtemp())
+        try:
+            yield folder
+        finally:
+            with _uninterrupted():
+                shutil.rmtree(folder, ignore_errors=True)
+
+
 def keep_replaced(staging: Path, target: Path) -> str | None:
     """Stage a copy of a file that a different staged file will replace, and say so in a note."""
     if not target.is_file() or target.read_bytes() == (staging / target.name).read_bytes():

@@ -10,7 +10,7 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError, warn
 from spectralct.formats.failures import choose_key
-from spectralct.formats.stored import Box, Indexed, Scaled, StoredArray
+from spectralct.formats.stored import Box, FileStamp, Indexed, Scaled, StoredArray
 
 _MATLAB_TEXT_CLASSES = (b"char", b"string")
 
@@ -131,6 +131,8 @@ def open_hdf5(path: Path, key: str | None) -> StoredArray:
             return _Cells(dataset, file)
         source = Indexed(dataset, owner=file)
         _check_written(dataset, path)
+        if not (dataset.is_virtual or dataset.external):  # those have their values in other files
+            source.files = (FileStamp.of(Path(dataset.file.filename)),)
         folder, _, name = key.rpartition("/")
         scaling = _scaling(dataset, file[folder or "/"], name)
     except BaseException:

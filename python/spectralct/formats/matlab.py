@@ -11,7 +11,7 @@ from spectralct._errors import InputError
 from spectralct.formats.failures import choose_key
 from spectralct.formats.hdf5 import open_hdf5
 from spectralct.formats.matlab_tags import require_valid_tags
-from spectralct.formats.stored import Indexed, Reversed, StoredArray
+from spectralct.formats.stored import Indexed, StoredArray, Transposed
 from spectralct.formats.text import file_size
 
 MAX_V5_BYTES = 512 << 20  # a file older than v7.3 cannot be read in parts
@@ -47,7 +47,7 @@ def open_matlab(path: Path, key: str | None) -> StoredArray:
     import h5py
 
     if h5py.is_hdf5(path):  # v7.3 stores MATLAB's axes in reverse
-        return Reversed(open_hdf5(path, key))
+        return Transposed(open_hdf5(path, key))
     size = file_size(path)
     require_valid_tags(path, size)
     first, *fields = re.split(r"[./]", key) if key else [None]

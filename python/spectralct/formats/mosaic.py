@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from spectralct._checks import Array
 from spectralct.formats.scratch import Scratch
-from spectralct.formats.stored import BLOCK, Box, Raw, StoredArray, box_shape, overlap
+from spectralct.formats.stored import BLOCK, Box, Raw, StoredArray, box_shape, boxes_of, overlap
 
 # An array is copied once its reads have wasted this share of its size. The value is empirical: it
 # balances the cost of one full copy against that of further wasteful reads.
 MAX_WASTED_SHARE = 0.25
+# Several processes share one copy, instead of reading in place, if reads waste this many times what
+# they use. Reading is a small part of the work, so moderate waste is cheaper than the copy.
+MAX_WASTE_RATIO = 8
 
 
 class Mosaic:
@@ -71,29 +73,31 @@ class RechunkedArray(StoredArray):
 
     def __init__(self, source: StoredArray, slowest: Sequence[int]) -> None:
         super().__init__(source.shape, source.dtype)
-        self._source, self._wasted = source, 0
-        self._order = [*slowest, *(x for x in range(len(self.shape)) if x not in slowest)]
+        self.source = source
+        self.order = [*slowest, *(x for x in range(len(self.shape)) if x not in slowest)]
+        self._used = self._wasted = 0
         self._copy: Mosaic | None = None
+
+    @property
+    def is_read_in_place(self) -> bool:
+        """Whether other processes can read the source's files, judging by the reads so far."""
+        return bool(self.source.files) and self._wasted <= MAX_WASTE_RATIO * self._used
 
     def read(self, box: Box) -> Array:
         if self._copy is None:
             touched = [
                 min(-(-x.stop // step) * step, size) - x.start // step * step
-                for x, step, size in zip(box, self._source.grain, self.shape, strict=True)
+                for x, step, size in zip(box, self.source.grain, self.shape, strict=True)
             ]
+            self._used += math.prod(box_shape(box))
             self._wasted += math.prod(touched) - math.prod(box_shape(box))
             if self._wasted <= MAX_WASTED_SHARE * math.prod(self.shape):
-                return self._source.read(box)
+                return self.source.read(box)
             self._copy = self._copied()
         return self._copy.read(box)
 
     def _copied(self) -> Mosaic:
-        copy = Mosaic(self.dtype, self._order, 2 * BLOCK)
-        steps = self._source.portion
-        spans = [
-            [slice(first, min(first + step, size)) for first in range(0, size, step)]
-            for step, size in zip(steps, self.shape, strict=True)
-        ]
-        for box in product(*spans):
-            copy.add(box, self._source.read(box))
+        copy = Mosaic(self.dtype, self.order, 2 * BLOCK)
+        for box in boxes_of(self.shape, self.source.portion):
+            copy.add(box, self.source.read(box))
         return copy

@@ -9,7 +9,7 @@ import numpy as np
 
 from spectralct._checks import Array
 from spectralct.formats.failures import choose_key
-from spectralct.formats.stored import BLOCK, Packed, Raw, Reversed, StoredArray
+from spectralct.formats.stored import BLOCK, Packed, Raw, StoredArray, Transposed
 
 
 def _npy_header(
@@ -20,7 +20,7 @@ def _npy_header(
     is_version_1 = formats.read_magic(file) == (1, 0)
     read = formats.read_array_header_1_0 if is_version_1 else formats.read_array_header_2_0
     shape, fortran, dtype = read(file)
-    return (shape[::-1], dtype, Reversed) if fortran else (shape, dtype, lambda source: source)
+    return (shape[::-1], dtype, Transposed) if fortran else (shape, dtype, lambda source: source)
 
 
 def open_npy(path: Path) -> StoredArray:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,9 +49,7 @@ def _headerless(path: Path, dtype: str | None, shape: list[int] | None) -> Store
     return Raw.open(path, 0, shape, values)
 
 
-def open_array(
-    path: Path, key: str | None = None, dtype: str | None = None, shape: list[int] | None = None
-) -> StoredArray:
+def _open(path: Path, key: str | None, dtype: str | None, shape: list[int] | None) -> StoredArray:
     suffix = path.suffix.lower()
     with reading(path):
         if key is not None and suffix not in _KEYED:
@@ -58,7 +57,7 @@ def open_array(
         if suffix in (".tif", ".tiff") and is_pattern(path):
             source = open_tiff(in_numeric_order(path))
         elif is_pattern(path):
-            return FileSeries(in_numeric_order(path), lambda x: open_array(x, key, dtype, shape))
+            return FileSeries(in_numeric_order(path), lambda x: _open(x, key, dtype, shape))
         elif file_size(path) == 0:
             raise InputError("the file is empty")
         elif suffix in _KEYED:
@@ -72,3 +71,11 @@ def open_array(
                 f"the file's shape is {list(source.shape)}, not {shape} as the description says"
             )
         return source
+
+
+def open_array(
+    path: Path, key: str | None = None, dtype: str | None = None, shape: list[int] | None = None
+) -> StoredArray:
+    array = _open(path, key, dtype, shape)
+    array.reopen = partial(open_array, path.absolute(), key, dtype, shape)
+    return array

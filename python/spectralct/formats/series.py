@@ -13,7 +13,7 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct._errors import InputError, listing, warn
 from spectralct.formats.failures import reading
-from spectralct.formats.stored import Box, StoredArray, box_shape
+from spectralct.formats.stored import Box, FileStamp, StoredArray, box_shape
 
 # A minus is a sign only where it cannot be a hyphen: at the start, or after another separator.
 _NUMBER = re.compile(r"((?:(?<![^_ =(-])[-+])?\d+(?:\.\d+(?![\w.]*\.\d))?)")
@@ -114,6 +114,8 @@ class FileSeries(StoredArray):
             first = open_one(paths[0])
         super().__init__((len(paths), *first.shape), first.dtype)
         self._grain = (1, *first.grain)
+        if first.files == (FileStamp.of(paths[0]),):  # the values are not in further files
+            self.files = tuple(map(FileStamp.of, paths))
 
     @property
     def grain(self) -> tuple[int, ...]:

@@ -2,12 +2,14 @@
 
 import math
 import operator
+import os
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from itertools import product
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +24,25 @@ PAGE = 4096  # bytes; a shorter read takes as long as one of this size
 MAX_ARRAY_BYTES = 1 << 38  # a larger size is taken as a damaged header or a mistyped shape
 
 
+class FileStamp(NamedTuple):
+    """The state of a file when it was opened."""
+
+    path: Path  # absolute
+    size: int
+    modified: int  # nanoseconds since 1970
+
+    @classmethod
+    def of(cls, path: Path) -> "FileStamp":
+        status = os.stat(path)
+        return cls(path.absolute(), status.st_size, status.st_mtime_ns)
+
+
 class StoredArray(ABC):
+    # The files in which parts of the array are read in place. There are none if the array is in
+    # memory, or must first be unpacked.
+    files: tuple[FileStamp, ...] = ()
+    reopen: Callable[[], "StoredArray"] | None = None  # opens the same array in any process
+
     def __init__(self, shape: Iterable[int], dtype: np.dtype[Any]) -> None:
         self.shape, self.dtype = tuple(int(size) for size in shape), dtype
         if dtype.hasobject:
@@ -83,6 +103,15 @@ def filling(
     return tuple(sizes)
 
 
+def boxes_of(shape: Sequence[int], steps: Sequence[int]) -> Iterator[Box]:
+    """Cover an array with boxes of the shape `steps`, in C order."""
+    spans = [
+        [slice(first, min(first + step, size)) for first in range(0, size, step)]
+        for step, size in zip(steps, shape, strict=True)
+    ]
+    return product(*spans)
+
+
 def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(x.stop - x.start for x in box)
 
@@ -121,23 +150,28 @@ class Indexed(StoredArray):
         return np.asarray(self._array[box])
 
 
-class Reversed(StoredArray):
-    """The same array with its axes in the opposite order."""
+class Transposed(StoredArray):
+    """The same array with its axes in another order. By default the order is reversed."""
 
-    def __init__(self, source: StoredArray) -> None:
-        super().__init__(source.shape[::-1], source.dtype)
-        self._source = source
+    def __init__(self, source: StoredArray, order: Sequence[int] | None = None) -> None:
+        self._order = list(reversed(range(len(source.shape))) if order is None else order)
+        super().__init__(self._ordered(source.shape), source.dtype)
+        self._source, self.files = source, source.files
+
+    def _ordered(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sizes[axis] for axis in self._order)
 
     @property
     def grain(self) -> tuple[int, ...]:
-        return self._source.grain[::-1]
+        return self._ordered(self._source.grain)
 
     @property
     def portion(self) -> tuple[int, ...]:
-        return self._source.portion[::-1]
+        return self._ordered(self._source.portion)
 
     def read(self, box: Box) -> Array:
-        return self._source.read(box[::-1]).T
+        stored = tuple(box[self._order.index(axis)] for axis in range(len(box)))
+        return self._source.read(stored).transpose(self._order)
 
 
 class Raw(StoredArray):
@@ -161,6 +195,7 @@ class Raw(StoredArray):
         with ExitStack() as stack:
             file = stack.enter_context(path.open("rb"))
             array = cls(file, skip, shape, dtype)
+            array.files = (FileStamp.of(path),)
             present = file.seek(0, 2) - skip
             array.require_size(min(present, array.bytes) if allow_trailing else present)
             weakref.finalize(array, stack.pop_all().close)
@@ -229,6 +264,7 @@ class Scaled(StoredArray):
     def __init__(self, source: StoredArray, factor: float, offset: float) -> None:
         super().__init__(source.shape, np.result_type(source.dtype, np.float32))
         self._source, self._factor, self._offset = source, factor, offset
+        self.files = source.files
 
     @property
     def grain(self) -> tuple[int, ...]:
@@ -249,6 +285,9 @@ class FrameRange(StoredArray):
             )
         super().__init__((end - first, *source.shape[1:]), source.dtype)
         self._source, self._first = source, first
+        self.files = source.files
+        if reopen := source.reopen:
+            self.reopen = lambda: FrameRange(reopen(), first, end)
 
     @property
     def grain(self) -> tuple[int, ...]:

@@ -94,7 +94,7 @@ def _collect_maps(methods: list[Method], scheduler: str | None) -> dict[str, Arr
     advice = "use `reconstruct`, which writes the maps to files"
     require_memory(size, "keeping the maps", lambda _: advice)
     maps = {name: np.empty(shape, np.float32) for name in names}
-    with runner(scheduler) as run:
+    with runner(scheduler, scan) as run:
         for method in methods:
             done = 0
             for slab in method.slabs(run):

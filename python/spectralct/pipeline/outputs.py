@@ -60,9 +60,10 @@ class Results:
         self._volumes = [Volume(staging, x, placement) for x in maps]
         self._channels = channel_names(maps)
         self._thinned = Thinned(axes, len(self._channels))
+        self.shown = self._thinned.slices  # the slices whose basis images the report needs
 
-    def append(self, maps: Mapping[str, Array], images: Array) -> None:
-        """Add slices of some maps, and of their basis images [material, slice, row, column]."""
+    def append(self, maps: Mapping[str, Array], images: Sequence[Array | None]) -> None:
+        """Add slices of some maps, and each slice's basis images [material, row, column]."""
         for volume in self._volumes:
             if volume.map.name in maps:
                 volume.append(maps[volume.map.name])
@@ -73,7 +74,7 @@ class Results:
             if name is not None and name in maps:
                 self._thinned.append(k, maps[name])
             elif name is None and has_basis:
-                self._thinned.append(k, images[k])
+                self._thinned.append(k, [x if x is None else x[k] for x in images])
 
     def _earlier_maps(self, formats: set[str]) -> tuple[str, ...]:
         """Name the maps of an earlier run that this run does not replace, and warn of them."""

@@ -217,9 +217,9 @@ def reconstruct(scan: PathLike, out: PathLike, options: FileOptions) -> Reconstr
             if maps[-1].is_bin:
                 bins = bin_record(corrected, placement, model_origin(corrected, options))
                 write_template(staging, Path(out))
-            with runner(options.scheduler) as run:
+            with runner(options.scheduler, corrected, Path(out)) as run:
                 for method in methods:
-                    for slab in method.slabs(run):
+                    for slab in method.slabs(run, results.shown):
                         results.append(slab.maps, slab.images)
                         del slab  # frees its memory before the next slab is made
             images = results.images(formats, first.job.maker, bins)

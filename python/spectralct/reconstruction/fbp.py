@@ -17,11 +17,13 @@ from spectralct.corrections.blocks import BlockReader, block_windows
 from spectralct.corrections.projections import Projections
 from spectralct.corrections.scan import CorrectedScan
 from spectralct.diagnostics.bad_rays import FILLED
+from spectralct.diagnostics.findings import Findings
 from spectralct.diagnostics.scarcity import scarcity_warnings, unpooled_ray_warnings
 from spectralct.reconstruction import streaming
 from spectralct.reconstruction.job import Job
-from spectralct.reconstruction.method import Method, Runner
+from spectralct.reconstruction.method import Method
 from spectralct.reconstruction.projections import project_block
+from spectralct.reconstruction.running import Held, Runner
 from spectralct.spectral.decomposition import Status
 from spectralct.spectral.pooling import reaches
 from spectralct.tomography.geometry import Window
@@ -35,6 +37,29 @@ LOW_NOISE_COVARIANCE_BYTES = 24  # for each entry of the materials' covariance m
 # Projections that wait for correction may use one part in this many of `streaming.MEMORY`. Those
 # that wait for backprojection use the rest.
 CORRECTION_MEMORY_PARTS = 3
+
+
+def _projections_of(result: tuple[Projections, Findings]) -> Projections:
+    return result[0]
+
+
+def _findings_of(result: tuple[Projections, Findings]) -> Findings:
+    return result[1]
+
+
+def _correct(projections: Projections, job: Job) -> Projections:
+    writable = np.require(projections.values, requirements="W")
+    return chain.apply(chain.PROJECTION_STEPS, replace(projections, values=writable), job.settings)
+
+
+def _truncation_of(projections: Projections) -> Array | None:
+    return projections.edge_and_peak
+
+
+def _add(total: Array, part: Array) -> Array:
+    total = np.require(total, requirements="W")
+    total += part
+    return total
 
 
 def backproject(task: tuple[Piece, Projections], job: Job) -> Array:
@@ -86,52 +111,54 @@ class FilteredBackprojection(Method):
     def kernel(self) -> str:
         return self.job.options.filter
 
-    def _projections(
-        self, windows: list[Window], run: Runner, begin: Begin
-    ) -> Iterator[Projections]:
+    def _projections(self, windows: list[Window], run: Runner, begin: Begin) -> Iterator[Held]:
         job = self.job
         views, rows, _ = reaches(job.geometry)[-1].tolist() if self._is_pooled else (0, 0, 0)
         reader = BlockReader(self.scan, job.basis is None, (views, rows), job.options.threads)
-        results = run(partial(project_block, job=job), map(reader.read, windows))
+        blocks = (run.on_use(reader.read, x) for x in windows)
+        results = run.keep(partial(project_block, job=job), blocks)
         for index in range(len(windows)):
-            begin(f"processing projections, block {index + 1} of {len(windows)}")
-            projections, findings = next(results)
-            self.summary.add(findings)
-            yield projections
+            run.tell(begin, f"processing projections, block {index + 1} of {len(windows)}")
+            result = next(results)
+            run.tell(self.summary.add, run.step(_findings_of, result))
+            yield run.on_use(_projections_of, result)
 
-    def _corrected(self, projections: Projections) -> Projections:
-        writable = np.require(projections.values, requirements="W")  # a worker's may be read-only
-        projections = replace(projections, values=writable)
-        projections = chain.apply(chain.PROJECTION_STEPS, projections, self.job.settings)
-        self.summary.add_truncation(projections.edge_and_peak)
-        return projections
+    def _corrected(self, stream: Iterator[Held], run: Runner) -> Iterator[Held]:
+        correct = partial(_correct, job=self.job)
 
-    def _images(self, run: Runner) -> Generator[Array]:
+        def corrected(projections: Held) -> Held:
+            projections = run.step(correct, projections)
+            run.tell(self.summary.add_truncation, run.step(_truncation_of, projections))
+            return projections
+
+        return map(corrected, stream)
+
+    def _images(self, run: Runner) -> Generator[tuple[int, Held]]:
         job = self.job
         slabs = job.slabs()
         pieces = [piece for slab in slabs for piece in slab]
         needed = [piece.window for piece in pieces]
         blocks = block_windows(self.scan, len(job.scale) ** 2 * (2 if job.weightings else 1))
-        correction_windows = [
-            x for x in streaming.correction_windows(blocks, job) if any(map(x.meets, needed))
-        ]
-        blocks = [x for x in blocks if any(map(x.meets, correction_windows))]
-        with progress_bar(len(blocks) + len(slabs), job.options.progress) as begin:
-            stream = self._projections(blocks, run, begin)
-            memory = streaming.MEMORY
-            if correction_windows != blocks:
-                share = memory // CORRECTION_MEMORY_PARTS
-                stream = streaming.recut(stream, correction_windows, job, job.precision, share)
-                memory -= share
-            corrected = map(self._corrected, stream)
-            stream = streaming.recut(corrected, needed, job, np.dtype("f4"), memory)
-            parts = run(partial(backproject, job=job), zip(pieces, stream, strict=False))
-            for slab in slabs:
-                images = np.require(next(parts), requirements="W")
-                for _ in slab[1:]:
-                    images += next(parts)
-                begin(f"reconstructed slice {slab[0].slices.stop} of {slabs[-1][0].slices.stop}")
-                yield images
+        turns = streaming.meeting(streaming.correction_windows(blocks, job), needed)
+        blocks = streaming.meeting(blocks, turns)
+        begin = self._until_done.enter_context(
+            progress_bar(len(blocks) + len(slabs), job.options.progress)
+        )
+        stream = self._projections(blocks, run, begin)
+        memory = streaming.MEMORY
+        if turns != blocks:
+            share = memory // CORRECTION_MEMORY_PARTS
+            stream = streaming.recut(run, stream, blocks, turns, job, job.precision, share)
+            memory -= share
+        stream = self._corrected(stream, run)
+        stream = streaming.recut(run, stream, turns, needed, job, np.dtype("f4"), memory)
+        parts = run.keep(partial(backproject, job=job), zip(pieces, stream, strict=False))
+        for slab in slabs:
+            images, slices = next(parts), slab[0].slices
+            for _ in slab[1:]:  # a fixed order of the sum keeps its rounding the same
+                images = run.step(_add, images, next(parts))
+            run.tell(begin, f"reconstructing slice {slices.stop} of {slabs[-1][0].slices.stop}")
+            yield slices.start, images
 
     def _method_warnings(self) -> list[str]:
         summary = self.summary

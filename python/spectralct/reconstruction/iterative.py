@@ -21,8 +21,9 @@ from spectralct.iterative.problem import Problem, convergence_warnings, counts_p
 from spectralct.iterative.rays import WeightedLineIntegrals
 from spectralct.iterative.solver import Convergence, Show
 from spectralct.reconstruction.job import Job
-from spectralct.reconstruction.method import Method, Runner
+from spectralct.reconstruction.method import Method
 from spectralct.reconstruction.projections import project_block
+from spectralct.reconstruction.running import Runner
 from spectralct.scans.binning import Axis, Binning
 from spectralct.spectral.decomposition import Status
 from spectralct.tomography.choice import field_for
@@ -158,13 +159,14 @@ class IterativeMethod(Method):
             return [first]
         return [replace(first, rows=slice(i, i + 1)) for i in range(self.job.rows)]
 
-    def _images(self, run: Runner) -> Generator[Array]:
+    def _images(self, run: Runner) -> Generator[tuple[int, Array]]:
         job, grid = self.job, self.job.grid
         parts = self._parts()
         reader = BlockReader(self.scan, job.basis is None, (0, 0), job.options.threads)
         with progress_bar(len(parts), job.options.progress) as begin:
             show = None if job.options.scheduler else partial(begin, is_step=False)
-            results = run(partial(solve_block, job=job, show=show), map(reader.read_whole, parts))
+            blocks = (run.on_use(reader.read_whole, x) for x in parts)
+            results = run(partial(solve_block, job=job, show=show), blocks)
             for index in range(len(parts)):
                 if len(parts) > 1:
                     begin(f"reconstructing slice {index + 1} of {len(parts)}")
@@ -178,7 +180,8 @@ class IterativeMethod(Method):
                 for slices in evenly(grid.slices or 1, max_slices):
                     slab = grid.of_slices(slices)
                     field = job.backprojector.field(slab)
-                    yield np.concatenate([x.on(slab, field) for x in solution.voxels])
+                    images = np.concatenate([x.on(slab, field) for x in solution.voxels])
+                    yield index + slices.start, images
 
     def _method_warnings(self) -> list[str]:
         summary = self.summary

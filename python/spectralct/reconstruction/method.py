@@ -1,11 +1,11 @@
 """The interface that FBP and iterative reconstruction share, from a corrected scan to maps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Collection, Generator, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,22 +19,12 @@ from spectralct.diagnostics.summary import Summary
 from spectralct.iterative.solver import Convergence
 from spectralct.reconstruction.job import Job
 from spectralct.reconstruction.model_error import ModelError
+from spectralct.reconstruction.running import Held, Runner
 from spectralct.spectral.decomposition import Status
 from spectralct.spectral.low_noise import reduce_noise
 from spectralct.tomography.fbp import backprojector_for, zero_nans
 from spectralct.tomography.geometry import Geometry, axis_pitch
 from spectralct.tomography.pieces import Backprojector
-
-A = TypeVar("A")
-B = TypeVar("B")
-
-
-class Runner(Protocol):
-    def __call__(self, stage: Callable[[A], B], blocks: Iterable[A], /) -> Iterator[B]:
-        """Apply `stage` to each block, and yield the results in order.
-
-        A block is read only when a worker is ready for it.
-        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +32,17 @@ class Slab:
     """The results for a block of consecutive slices."""
 
     maps: dict[str, Array]  # by name, each [slice, row, column]
-    images: Array  # [material, slice, row, column]: the basis images behind the maps
+    images: list[Array | None]  # each slice's basis images [material, row, column], if wanted
     blank: Array  # [slice]: the fraction of the field of view that lacks data
 
 
-def make_maps(images: Array, job: Job) -> Slab:
-    """Compute the maps from basis images and their variances. This may overwrite `images`."""
+def make_maps(task: tuple[int, Array], job: Job, wanted: Collection[int]) -> Slab:
+    """Compute the maps from basis images and their variances, which this may overwrite.
+
+    `task` holds the index of the first slice, and the images. The result keeps the basis images of
+    the `wanted` slices only, so that a worker sends little besides the maps.
+    """
+    first, images = task
     images = np.require(images, requirements="W")
     count = len(job.scale)
     noise_maps = [x for x in job.maps if x.is_noise]
@@ -64,7 +59,8 @@ def make_maps(images: Array, job: Job) -> Slab:
     zero_nans(basis_images)
     maps = {x.name: x.evaluate(basis_images) for x in job.maps if not x.is_noise}
     noise = {x.name: np.sqrt(variances[i]) * field for i, x in enumerate(noise_maps)}
-    return Slab(maps | noise, basis_images, blank / max(field.sum(), 1))
+    kept = [x if i in wanted else None for i, x in enumerate(basis_images.swapaxes(0, 1), first)]
+    return Slab(maps | noise, kept, blank / max(field.sum(), 1))
 
 
 class Method(ABC):
@@ -85,10 +81,11 @@ class Method(ABC):
         self.scan = scan
         self.job = job
         self.summary = Summary(scan, self.fate)
+        self._until_done = ExitStack()  # is closed after the last slab
 
     @abstractmethod
-    def _images(self, run: Runner) -> Generator[Array]:
-        """Yield the images `[channel, slice, row, column]` of each block of slices, in order.
+    def _images(self, run: Runner) -> Generator[tuple[int, Held]]:
+        """Yield each block's first slice and its images `[channel, slice, row, column]`, in order.
 
         Pixels without enough data are NaN. Each block's findings are added to `summary`.
         """
@@ -116,14 +113,18 @@ class Method(ABC):
         """The convergence record of each problem that was solved iteratively."""
         return []
 
-    def slabs(self, run: Runner) -> Generator[Slab]:
-        """Yield the maps one block of slices at a time, and then issue the warnings and notes."""
+    def slabs(self, run: Runner, shown: Collection[int] = ()) -> Generator[Slab]:
+        """Yield the maps one block of slices at a time, and then issue the warnings and notes.
+
+        The slabs include the basis images of the slices in `shown`.
+        """
         warn_of(accuracy.sparse_view_warnings(self.job.geometry, self.view_tolerance))
         warn_of(accuracy.missing_view_warnings(self.job.backprojector.missing_angle()))
         is_uncalibrated = self.job.model_origin == "data sheet"
         model_error = ModelError(self.scan, self.job) if is_uncalibrated else None
-        with closing(self._images(run)) as images:
-            for slab in run(partial(make_maps, job=self.job), images):
+        wanted = {*shown, *(model_error.slices if model_error else ())}
+        with self._until_done, closing(self._images(run)) as images:
+            for slab in run(partial(make_maps, job=self.job, wanted=wanted), images):
                 self.summary.blank += slab.blank.tolist()
                 if model_error:
                     model_error.add(slab.images, slab.blank)

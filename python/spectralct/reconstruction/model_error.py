@@ -5,6 +5,8 @@ decomposed with the mistaken model, and the change in their paths is backproject
 our own.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spectralct._checks import Array
@@ -71,11 +73,12 @@ class ModelError:
         )
         self._factor = int(np.clip(round(pitch / job.grid.pixel), 1, job.grid.size))
         self._slice = DensestSlice(job.grid.slices or job.rows, self._factor, job.scale)
+        self.slices = self._slice.sampled  # those whose images `add` needs
 
-    def add(self, images: Array, blank: Array) -> None:
-        """Take the next slices, `[material, slice, row, column]`."""
-        for index, fraction in enumerate(blank):
-            self._slice.add(images[:, index], float(fraction))
+    def add(self, images: Sequence[Array | None], blank: Array) -> None:
+        """Take the next slices, each `[material, row, column]`."""
+        for image, fraction in zip(images, blank, strict=True):
+            self._slice.add(image, float(fraction))
 
     def _fbp(self, rays: Array) -> Array:
         return fbp(rays, self._rays, self._grid, threads=self._job.options.threads)

@@ -36,6 +36,7 @@ def project_block(
         values, findings = _decomposed(block, block.signals, job, with_fits)
     # Each slice of a stack can have its own model, and therefore its own scale.
     scale = block.model.scale if block.model else job.scale
+    values = np.ascontiguousarray(values)  # as it would arrive on another worker
     return Projections(block.window, values, scale, findings.reading.dead), findings
 
 

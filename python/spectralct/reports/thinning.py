@@ -38,6 +38,7 @@ class Thinned:
         self.strides = slice_stride, pixel_stride
         self.axes = z.thinned(slice_stride), y.thinned(pixel_stride), x.thinned(pixel_stride)
         self._kept = z.kept(slice_stride), y.kept(pixel_stride), x.kept(pixel_stride)
+        self.slices = self._kept[0]
         self._seen = [0] * channels
         self.levels = np.zeros(
             (self.axes[0].count, channels, *(a.count for a in self.axes[1:])), "<u2"
@@ -45,11 +46,12 @@ class Thinned:
         self.ranges = np.zeros((*self.levels.shape[:2], 2))
         """[slice, channel, 2]: the value of level zero, and the increase for each level."""
 
-    def append(self, channel: int, volume: Array) -> None:
-        """Add a channel's next slices, as [slice, row, column]."""
+    def append(self, channel: int, volume: Array | Sequence[Array | None]) -> None:
+        """Add a channel's next slices. Those that are not among `slices` may be None."""
         slices, rows, columns = self._kept
         for index, image in enumerate(volume, start=self._seen[channel]):
             if index in slices:
+                assert image is not None
                 values = image[rows.start :: rows.step, columns.start :: columns.step]
                 low = float(values.min())
                 step = float(np.ptp(values)) / LEVELS or 1.0
