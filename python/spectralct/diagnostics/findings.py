@@ -13,6 +13,7 @@ from spectralct.tomography.views import SAMPLED_VIEWS, sample_of
 
 # This many rays in a detector row determine its mean chi squared to about a percent.
 FIT_RAYS = 8000
+MAX_SHOWN_VIEWS = 1000  # limits the memory for the report's sinograms in a long scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,18 @@ class Findings:
     reading: ReadingFindings
     rays: Array  # [Status]: the number of rays with each status
     shown_status: Array | None  # [view, column], if the block has the row that the report shows
-    sinogram: Array | None  # [view, column, bin]: the same row's readings
+    sinogram: Array | None  # [view, column, bin]: the same row's readings in the `shown_views`
     frame: Array | None  # [row, column, bin], if the block has the view that the report shows
     fit: Array | None = None  # [2, row, column]: sums of chi squared and of its degrees of freedom
     shadow: Array | None = None  # [column, material]: the shown row's mean paths over the views
     photons: float = np.inf  # see `photons_through_object`
     beyond_calibration: int = 0  # the number of rays beyond the range of a cupping calibration
+
+
+def shown_views(count: int, part: slice) -> Array:
+    """Return the views in the report's sinograms, counted from the start of a part of the scan."""
+    step = count // MAX_SHOWN_VIEWS + 1
+    return np.arange(-part.start % step, part.stop - part.start, step)
 
 
 def count_rays(status: Array) -> Array:

@@ -5,10 +5,8 @@ import numpy as np
 from spectralct._checks import Array
 from spectralct.corrections.scan import CorrectedScan
 from spectralct.diagnostics.bad_rays import BadRays
-from spectralct.diagnostics.findings import Findings
+from spectralct.diagnostics.findings import Findings, shown_views
 from spectralct.spectral.decomposition import Status
-
-MAX_SHOWN_VIEWS = 1000  # limits the memory for the report's sinograms in a long scan
 
 
 class Summary:
@@ -17,7 +15,7 @@ class Summary:
         self.bad_rays = BadRays(scan, treatment)
         self.rays = np.zeros(len(Status), int)
         self.shown_status = np.zeros((views, columns), np.uint8)
-        self._shown_views = np.arange(views)[:: views // MAX_SHOWN_VIEWS + 1]
+        self._shown_views = shown_views(views, slice(0, views))
         self.sinogram = np.full((len(self._shown_views), columns, scan.bins), np.nan, "f4")
         self.frame = np.full((scan.rows, columns, scan.bins), np.nan, "f4")
         self.fit = np.zeros((2, scan.rows, columns), np.float32)
@@ -36,7 +34,7 @@ class Summary:
         if found.shown_status is not None and found.sinogram is not None:
             self.shown_status[views] = found.shown_status
             in_block = (self._shown_views >= views.start) & (self._shown_views < views.stop)
-            self.sinogram[in_block] = found.sinogram[self._shown_views[in_block] - views.start]
+            self.sinogram[in_block] = found.sinogram
         if found.frame is not None:
             self.frame[rows] = found.frame
         if found.shadow is not None:

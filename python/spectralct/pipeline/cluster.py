@@ -4,6 +4,8 @@ Workers that see the scan's files read their own blocks, and pass their results 
 they do not see the files, every block and every result passes through this process.
 """
 
+import asyncio
+import concurrent.futures
 import itertools
 import time
 import uuid
@@ -22,7 +24,16 @@ from spectralct._version import __version__
 from spectralct.corrections.scan import CorrectedScan
 from spectralct.formats.sharing import Reference
 from spectralct.pipeline import shipping
-from spectralct.pipeline.tasks import Call, Input, PackedFunction, Remark, Task, arrays_in, repeat
+from spectralct.pipeline.tasks import (
+    Call,
+    Input,
+    Outcome,
+    PackedFunction,
+    Remark,
+    Task,
+    arrays_in,
+    repeat,
+)
 from spectralct.reconstruction.running import Held, Runner
 
 # How long to wait for the scheduler to answer before the address is refused.
@@ -35,6 +46,8 @@ POLL_SECONDS = 2
 # memory, and the second bounds the data that this process has sent and whose results are pending.
 BLOCKS_PER_THREAD = 2
 BYTES_IN_FLIGHT = 256 << 20
+# Small values are fetched this many at a time. More would save little, and delay the progress bar.
+TOLD_AT_ONCE = 16
 MAX_LISTED_VERSIONS = 3  # keeps the error message short
 
 B = TypeVar("B")
@@ -87,38 +100,54 @@ class _Cluster(Runner):
                 task, *inputs, key=(f"{name}-{self._name}", number), priority=-number
             )
 
-    def _outcome(self, future: Any) -> Any:
+    def _outcomes(self, futures: list[Any]) -> list[Outcome]:
+        async def gather() -> Any:
+            return await self._client.gather(futures, asynchronous=True)
+
+        # Dask's own timeout would abandon a transfer that is merely slow.
+        transfer = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
         last_seen = time.monotonic()
-        while time.monotonic() - last_seen < NO_WORKER_TIMEOUT_SECONDS:
-            try:
-                return future.result(timeout=POLL_SECONDS)
-            except TimeoutError:
+        try:
+            while not concurrent.futures.wait([transfer], POLL_SECONDS).done:
                 if self._worker_threads():
                     last_seen = time.monotonic()
-            except self._distributed.KilledWorker as error:
-                raise OSError(
-                    "every worker that ran one of the blocks died: check the workers' memory limit"
-                ) from error
-            except self._distributed.CancelledError as error:
-                raise OSError("the connection to the cluster was lost") from error
-        raise OSError(f"the cluster has had no worker for {NO_WORKER_TIMEOUT_SECONDS} s")
+                elif time.monotonic() - last_seen > NO_WORKER_TIMEOUT_SECONDS:
+                    raise OSError(
+                        f"the cluster has had no worker for {NO_WORKER_TIMEOUT_SECONDS} s"
+                    )
+            return transfer.result()
+        except self._distributed.KilledWorker as error:
+            raise OSError(
+                "every worker that ran one of the blocks died: check the workers' memory limit"
+            ) from error
+        except self._distributed.CancelledError as error:
+            raise OSError("the connection to the cluster was lost") from error
+        finally:
+            transfer.cancel()
 
-    def _fetched(self, value: Held) -> Any:
-        if not isinstance(value, self._distributed.Future):
-            return value
-        outcome = self._outcome(value)
-        for remark in outcome.remarks:
-            if remark not in self._repeated:
-                self._repeated.add(remark)
-                repeat(remark)
-        return outcome.value
+    def _fetched(self, values: list[Held]) -> Iterator[Any]:
+        """Yield the values, each after the warnings and notes that arose in computing it."""
+        futures = [x for x in values if isinstance(x, self._distributed.Future)]
+        outcomes = iter(self._outcomes(futures) if futures else [])
+        for value in values:
+            is_remote = isinstance(value, self._distributed.Future)
+            outcome = next(outcomes) if is_remote else Outcome(value, ())
+            for remark in outcome.remarks:
+                if remark not in self._repeated:
+                    self._repeated.add(remark)
+                    repeat(remark)
+            yield outcome.value
 
     def _result(self, future: Any) -> Any:
         """Tell the values that were announced before this task, and then fetch its result."""
+        due = []
         while self._untold and self._untold[0][0] < future.key[1]:
-            _, receiver, value = self._untold.popleft()
-            receiver(self._fetched(value))
-        return self._fetched(future)
+            due.append(self._untold.popleft())
+        for first in range(0, len(due), TOLD_AT_ONCE):
+            _, receivers, values = zip(*due[first : first + TOLD_AT_ONCE], strict=True)
+            for receiver, value in zip(receivers, self._fetched([*values]), strict=True):
+                receiver(value)
+        return next(self._fetched([future]))
 
     def __call__(self, stage: Callable[[Any], B], blocks: Iterable[Held], /) -> Iterator[B]:
         pending: deque[Any] = deque()

@@ -13,7 +13,7 @@ from spectralct._checks import Array
 from spectralct._machine import require_memory
 from spectralct._progress import Begin, progress_bar
 from spectralct.corrections import chain
-from spectralct.corrections.blocks import BlockReader, block_windows
+from spectralct.corrections.blocks import BlockReader, CorrectedBlock, block_windows
 from spectralct.corrections.projections import Projections
 from spectralct.corrections.scan import CorrectedScan
 from spectralct.diagnostics.bad_rays import FILLED
@@ -39,17 +39,23 @@ LOW_NOISE_COVARIANCE_BYTES = 24  # for each entry of the materials' covariance m
 CORRECTION_MEMORY_PARTS = 3
 
 
+def _correct(projections: Projections, job: Job) -> Projections:
+    writable = np.require(projections.values, requirements="W")
+    return chain.apply(chain.PROJECTION_STEPS, replace(projections, values=writable), job.settings)
+
+
+def _decompose(block: CorrectedBlock, job: Job, corrects: bool) -> tuple[Projections, Findings]:
+    """Compute a block's projections, and correct them too if it holds enough views for that."""
+    projections, findings = project_block(block, job)
+    return _correct(projections, job) if corrects else projections, findings
+
+
 def _projections_of(result: tuple[Projections, Findings]) -> Projections:
     return result[0]
 
 
-def _findings_of(result: tuple[Projections, Findings]) -> Findings:
-    return result[1]
-
-
-def _correct(projections: Projections, job: Job) -> Projections:
-    writable = np.require(projections.values, requirements="W")
-    return chain.apply(chain.PROJECTION_STEPS, replace(projections, values=writable), job.settings)
+def _findings_of(result: tuple[Projections, Findings]) -> tuple[Findings, Array | None]:
+    return result[1], result[0].edge_and_peak
 
 
 def _truncation_of(projections: Projections) -> Array | None:
@@ -111,16 +117,24 @@ class FilteredBackprojection(Method):
     def kernel(self) -> str:
         return self.job.options.filter
 
-    def _projections(self, windows: list[Window], run: Runner, begin: Begin) -> Iterator[Held]:
+    def _record(self, found: tuple[Findings, Array | None]) -> None:
+        findings, edge_and_peak = found
+        self.summary.add(findings)
+        if edge_and_peak is not None:
+            self.summary.add_truncation(edge_and_peak)
+
+    def _projections(
+        self, windows: list[Window], corrects: bool, run: Runner, begin: Begin
+    ) -> Iterator[Held]:
         job = self.job
         views, rows, _ = reaches(job.geometry)[-1].tolist() if self._is_pooled else (0, 0, 0)
         reader = BlockReader(self.scan, job.basis is None, (views, rows), job.options.threads)
         blocks = (run.on_use(reader.read, x) for x in windows)
-        results = run.keep(partial(project_block, job=job), blocks)
+        results = run.keep(partial(_decompose, job=job, corrects=corrects), blocks)
         for index in range(len(windows)):
             run.tell(begin, f"processing projections, block {index + 1} of {len(windows)}")
             result = next(results)
-            run.tell(self.summary.add, run.step(_findings_of, result))
+            run.tell(self._record, run.step(_findings_of, result))
             yield run.on_use(_projections_of, result)
 
     def _corrected(self, stream: Iterator[Held], run: Runner) -> Iterator[Held]:
@@ -144,13 +158,13 @@ class FilteredBackprojection(Method):
         begin = self._until_done.enter_context(
             progress_bar(len(blocks) + len(slabs), job.options.progress)
         )
-        stream = self._projections(blocks, run, begin)
+        stream = self._projections(blocks, turns == blocks, run, begin)
         memory = streaming.MEMORY
         if turns != blocks:
             share = memory // CORRECTION_MEMORY_PARTS
             stream = streaming.recut(run, stream, blocks, turns, job, job.precision, share)
+            stream = self._corrected(stream, run)
             memory -= share
-        stream = self._corrected(stream, run)
         stream = streaming.recut(run, stream, turns, needed, job, np.dtype("f4"), memory)
         parts = run.keep(partial(backproject, job=job), zip(pieces, stream, strict=False))
         for slab in slabs:

@@ -9,7 +9,7 @@ from spectralct.corrections.blocks import CorrectedBlock
 from spectralct.corrections.projections import Projections
 from spectralct.corrections.signals import LineIntegrals
 from spectralct.diagnostics.bad_rays import reading_findings
-from spectralct.diagnostics.findings import Findings, count_rays, measure_fit
+from spectralct.diagnostics.findings import Findings, count_rays, measure_fit, shown_views
 from spectralct.diagnostics.scarcity import photons_through_object
 from spectralct.reconstruction.channels import channels_of
 from spectralct.reconstruction.job import Job
@@ -93,10 +93,11 @@ def _findings(block: CorrectedBlock, signals: Array, status: Array, job: Job) ->
     signals = signals[inner.views, inner.rows]
     row = _report_row(block, job)
     view = job.report_view - block.window.views.start
+    shown = shown_views(job.geometry.views, block.window.views)
     return Findings(
         reading=reading_findings(block, rays[Status.INVALID]),
         rays=rays,
         shown_status=None if row is None else status[:, row].copy(),
-        sinogram=None if row is None else signals[:, row].astype(np.float32),
+        sinogram=None if row is None else signals[shown, row].astype(np.float32),
         frame=signals[view].astype(np.float32) if 0 <= view < len(signals) else None,
     )
