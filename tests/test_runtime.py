@@ -149,24 +149,24 @@ def test_a_new_series_replaces_the_old_one_whole(simulate, tmp_path):
 @posix
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_a_cluster_gives_the_same_result_when_a_worker_is_killed(simulate, monkeypatch):
+def test_a_cluster_gives_the_same_result_when_its_workers_are_killed(simulate, monkeypatch):
     from distributed import Client, LocalCluster
 
-    from spectralct.corrections.blocks import BlockReader
+    from spectralct.diagnostics.summary import Summary
 
-    scan = simulate(geometry=STUDY["geometry"] | {"slices": 12}, noise=True)
+    scan = simulate(geometry=STUDY["geometry"] | {"slices": 24}, noise=True)
     local = reconstruct(scan)
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         assert_array_equal(reconstruct(scan, scheduler=cluster.scheduler_address), local)
-        victims, load = list(client.run(os.getpid).values())[:1], BlockReader.read
+        victims, add = list(client.run(os.getpid).values()), Summary.add
 
-        def load_and_kill(self, window):
-            if window.rows.start == 8:
+        def kill_and_add(self, found):  # the workers then hold projections that nobody else has
+            while victims:
                 os.kill(victims.pop(), signal.SIGKILL)
-            return load(self, window)
+            add(self, found)
 
-        monkeypatch.setattr(BlockReader, "read", load_and_kill)
+        monkeypatch.setattr(Summary, "add", kill_and_add)
         assert_array_equal(reconstruct(scan, scheduler=cluster.scheduler_address), local)
         assert not victims
 
