@@ -201,12 +201,18 @@ def test_rows_that_lack_a_bin_are_filled_alike_in_every_block():
         assert_same(case.maps(maps="bins"), expected)
 
 
-def test_a_cluster_does_not_matter():
+def test_a_cluster_does_not_matter(monkeypatch):
     from distributed import LocalCluster
 
     options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
-    with LocalCluster(n_workers=1, dashboard_address=None, **options) as cluster, small_blocks():
-        for seed, beam in enumerate(BEAMS):
-            case = draw(beam, seed)
-            maps = case.maps(maps="shu,bins", scheduler=cluster.scheduler_address)
-            assert_same(maps, case.maps(maps="shu,bins"), tolerance=0)
+    with LocalCluster(n_workers=2, dashboard_address=None, **options) as cluster, small_blocks():
+        for seed, beam in enumerate(["fan", "cone", "helix", "half-fan"]):
+            case, is_shared = draw(beam, seed), beam != "half-fan"
+            if not is_shared:
+                monkeypatch.setattr("spectralct.pipeline.shipping.first_mismatch", lambda _: "no")
+            scan, settings = case.opened(), case.options | {"maps": "shu,bins"}
+            result = scan.images(**settings, scheduler=cluster.scheduler_address)
+            local = scan.images(**settings)
+            assert_same(result.maps, local.maps, tolerance=0)
+            assert result.warnings == local.warnings
+            assert any("read the scan themselves" in x for x in result.notes) == is_shared

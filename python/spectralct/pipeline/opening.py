@@ -96,11 +96,9 @@ def _collect_maps(methods: list[Method], scheduler: str | None) -> dict[str, Arr
     maps = {name: np.empty(shape, np.float32) for name in names}
     with runner(scheduler, scan) as run:
         for method in methods:
-            done = 0
             for slab in method.slabs(run):
                 for name, values in slab.maps.items():
-                    maps[name][done : done + len(values)] = values
-                done += len(slab.blank)
+                    maps[name][slab.first : slab.first + len(values)] = values
     return maps if scan.has_slice_axis else {name: x[0] for name, x in maps.items()}
 
 

@@ -60,10 +60,10 @@ class Results:
         self._volumes = [Volume(staging, x, placement) for x in maps]
         self._channels = channel_names(maps)
         self._thinned = Thinned(axes, len(self._channels))
-        self.shown = self._thinned.slices  # the slices whose basis images the report needs
+        self.subsample = self._thinned.subsample
 
-    def append(self, maps: Mapping[str, Array], images: Sequence[Array | None]) -> None:
-        """Add slices of some maps, and each slice's basis images [material, row, column]."""
+    def append(self, maps: Mapping[str, Array], first: int, shown: Array) -> None:
+        """Add some maps' slices from `first` on, and the `subsample` of their basis images."""
         for volume in self._volumes:
             if volume.map.name in maps:
                 volume.append(maps[volume.map.name])
@@ -72,9 +72,9 @@ class Results:
         )
         for k, name in enumerate(self._channels):
             if name is not None and name in maps:
-                self._thinned.append(k, maps[name])
+                self._thinned.append(k, self.subsample(maps[name], first))
             elif name is None and has_basis:
-                self._thinned.append(k, [x if x is None else x[k] for x in images])
+                self._thinned.append(k, shown[k])
 
     def _earlier_maps(self, formats: set[str]) -> tuple[str, ...]:
         """Name the maps of an earlier run that this run does not replace, and warn of them."""

@@ -219,8 +219,8 @@ def reconstruct(scan: PathLike, out: PathLike, options: FileOptions) -> Reconstr
                 write_template(staging, Path(out))
             with runner(options.scheduler, corrected, Path(out)) as run:
                 for method in methods:
-                    for slab in method.slabs(run, results.shown):
-                        results.append(slab.maps, slab.images)
+                    for slab in method.slabs(run, results.subsample):
+                        results.append(slab.maps, slab.first, slab.shown)
                         del slab  # frees its memory before the next slab is made
             images = results.images(formats, first.job.maker, bins)
             record = records.run_record(source, first, maps, Path(out), options, warnings, notes)

@@ -340,7 +340,8 @@ def synthesize(
                 if inputs.model_error:
                     inputs.model_error.add(read)
                 images = zero_nans(inputs.unmixing(read))
-                results.append({x.name: x.evaluate(images)[None] for x in wanted}, [images])
+                shown = results.subsample(images[:, None], index)
+                results.append({x.name: x.evaluate(images)[None] for x in wanted}, index, shown)
             if inputs.model_error:
                 note(inputs.model_error.note(maker))
             begin("writing the report and the files")

@@ -1,7 +1,7 @@
 """The interface that FBP and iterative reconstruction share, from a corrected scan to maps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
@@ -26,21 +26,34 @@ from spectralct.tomography.fbp import backprojector_for, zero_nans
 from spectralct.tomography.geometry import Geometry, axis_pitch
 from spectralct.tomography.pieces import Backprojector
 
+# Reduces basis images `[material, slice, row, column]`, given the index of their first slice.
+Subsample = Callable[[Array, int], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Slab:
-    """The results for a block of consecutive slices."""
+    """The results for a block of consecutive slices.
 
+    It holds only a sample of the basis images, so that a worker sends little besides the maps.
+    """
+
+    first: int  # the index of the first slice
     maps: dict[str, Array]  # by name, each [slice, row, column]
-    images: list[Array | None]  # each slice's basis images [material, row, column], if wanted
+    shown: Array  # the subsampled basis images, for the report
+    images: list[Array | None]  # the basis images [material, row, column] of each wanted slice
     blank: Array  # [slice]: the fraction of the field of view that lacks data
 
 
-def make_maps(task: tuple[int, Array], job: Job, wanted: Collection[int]) -> Slab:
+def _no_slices(images: Array, first: int) -> Array:
+    return images[:, :0].copy()
+
+
+def make_maps(
+    task: tuple[int, Array], job: Job, subsample: Subsample, wanted: Collection[int]
+) -> Slab:
     """Compute the maps from basis images and their variances, which this may overwrite.
 
-    `task` holds the index of the first slice, and the images. The result keeps the basis images of
-    the `wanted` slices only, so that a worker sends little besides the maps.
+    `task` holds the index of the first slice, and the images.
     """
     first, images = task
     images = np.require(images, requirements="W")
@@ -59,8 +72,10 @@ def make_maps(task: tuple[int, Array], job: Job, wanted: Collection[int]) -> Sla
     zero_nans(basis_images)
     maps = {x.name: x.evaluate(basis_images) for x in job.maps if not x.is_noise}
     noise = {x.name: np.sqrt(variances[i]) * field for i, x in enumerate(noise_maps)}
-    kept = [x if i in wanted else None for i, x in enumerate(basis_images.swapaxes(0, 1), first)]
-    return Slab(maps | noise, kept, blank / max(field.sum(), 1))
+    numbered = enumerate(basis_images.swapaxes(0, 1), first)
+    kept = [x.copy() if i in wanted else None for i, x in numbered]
+    shown = subsample(basis_images, first)
+    return Slab(first, maps | noise, shown, kept, blank / max(field.sum(), 1))
 
 
 class Method(ABC):
@@ -113,18 +128,16 @@ class Method(ABC):
         """The convergence record of each problem that was solved iteratively."""
         return []
 
-    def slabs(self, run: Runner, shown: Collection[int] = ()) -> Generator[Slab]:
-        """Yield the maps one block of slices at a time, and then issue the warnings and notes.
-
-        The slabs include the basis images of the slices in `shown`.
-        """
+    def slabs(self, run: Runner, subsample: Subsample = _no_slices) -> Generator[Slab]:
+        """Yield the maps one block of slices at a time, and then issue the warnings and notes."""
         warn_of(accuracy.sparse_view_warnings(self.job.geometry, self.view_tolerance))
         warn_of(accuracy.missing_view_warnings(self.job.backprojector.missing_angle()))
         is_uncalibrated = self.job.model_origin == "data sheet"
         model_error = ModelError(self.scan, self.job) if is_uncalibrated else None
-        wanted = {*shown, *(model_error.slices if model_error else ())}
+        wanted = model_error.slices if model_error else ()
+        stage = partial(make_maps, job=self.job, subsample=subsample, wanted=wanted)
         with self._until_done, closing(self._images(run)) as images:
-            for slab in run(partial(make_maps, job=self.job, wanted=wanted), images):
+            for slab in run(stage, images):
                 self.summary.blank += slab.blank.tolist()
                 if model_error:
                     model_error.add(slab.images, slab.blank)

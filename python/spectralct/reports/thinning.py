@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,14 @@ LEVELS = 65535  # the largest 16-bit value
 # many times the pixel size. The values are empirical, and keep the side views usable.
 MIN_SLICES = 8
 MAX_SPACING_RATIO = 4
+
+
+def _kept_voxels(kept: tuple[range, range, range], volume: Array, first: int) -> Array:
+    """Subsample `[..., slice, row, column]`, whose slices are the volume's from `first` on."""
+    slices, rows, columns = kept
+    indices = [i for i in range(volume.shape[-3]) if first + i in slices]
+    thinned = volume[..., rows.start :: rows.step, columns.start :: columns.step]
+    return thinned.take(indices, axis=-3)
 
 
 class Thinned:
@@ -37,25 +46,20 @@ class Thinned:
                 pixel_stride += 1
         self.strides = slice_stride, pixel_stride
         self.axes = z.thinned(slice_stride), y.thinned(pixel_stride), x.thinned(pixel_stride)
-        self._kept = z.kept(slice_stride), y.kept(pixel_stride), x.kept(pixel_stride)
-        self.slices = self._kept[0]
-        self._seen = [0] * channels
+        kept = z.kept(slice_stride), y.kept(pixel_stride), x.kept(pixel_stride)
+        self.subsample = partial(_kept_voxels, kept)  # small enough to be sent to a worker
+        self._stored = [0] * channels
         self.levels = np.zeros(
             (self.axes[0].count, channels, *(a.count for a in self.axes[1:])), "<u2"
         )
         self.ranges = np.zeros((*self.levels.shape[:2], 2))
         """[slice, channel, 2]: the value of level zero, and the increase for each level."""
 
-    def append(self, channel: int, volume: Array | Sequence[Array | None]) -> None:
-        """Add a channel's next slices. Those that are not among `slices` may be None."""
-        slices, rows, columns = self._kept
-        for index, image in enumerate(volume, start=self._seen[channel]):
-            if index in slices:
-                assert image is not None
-                values = image[rows.start :: rows.step, columns.start :: columns.step]
-                low = float(values.min())
-                step = float(np.ptp(values)) / LEVELS or 1.0
-                entry = slices.index(index), channel
-                self.ranges[entry] = low, step
-                self.levels[entry] = np.rint((values - low) / step).clip(0, LEVELS)
-        self._seen[channel] += len(volume)
+    def append(self, channel: int, kept: Array) -> None:
+        """Add a channel's next slices [slice, row, column], as `subsample` returns them."""
+        for index, values in enumerate(kept, start=self._stored[channel]):
+            low = float(values.min())
+            step = float(np.ptp(values)) / LEVELS or 1.0
+            self.ranges[index, channel] = low, step
+            self.levels[index, channel] = np.rint((values - low) / step).clip(0, LEVELS)
+        self._stored[channel] += len(kept)
