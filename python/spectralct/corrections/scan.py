@@ -142,6 +142,10 @@ class CorrectedScan:
         if source.angle_offsets is not None:
             self._resample_views(source.angle_offsets)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out a large cache, which a cluster's workers do not need."""
+        return {name: x for name, x in vars(self).items() if name != "_flux_readings"}
+
     def rebinned(self, binning: Binning) -> "CorrectedScan":
         """Open the scan with another crop and binning, the same alignment, and no scatter yet."""
         if binning == self.binning:

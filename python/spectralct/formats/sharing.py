@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from spectralct._errors import InputError, without_warnings
+from spectralct.formats.failures import reading
 from spectralct.formats.npy import NpyWriter
 from spectralct.formats.opening import open_array
 from spectralct.formats.stored import BLOCK, FileStamp, StoredArray, Transposed, boxes_of, filling
@@ -26,7 +27,8 @@ def _sample_digest(array: StoredArray) -> bytes:
     corners = np.linspace(0, np.subtract(array.shape, sizes), SAMPLES).astype(int)
     for corner in np.unique(corners, axis=0).tolist():
         box = tuple(slice(x, x + size) for x, size in zip(corner, sizes, strict=True))
-        digest.update(array.read(box).tobytes())
+        with reading(array.files[0].path):
+            digest.update(array.read(box).tobytes())
     return digest.digest()
 
 

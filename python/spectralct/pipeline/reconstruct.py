@@ -154,7 +154,8 @@ def reconstruct(scan: PathLike, out: PathLike, options: FileOptions) -> Reconstr
         128 pixels along a side.
     scheduler : str, optional
         The address of a Dask scheduler, such as `"tcp://HOST:8786"`, whose cluster does the work.
-        This option needs the `cluster` extra. By default the work is done in this process.
+        Workers that see the scan's files read them directly, and a note says whether they do. This
+        option needs the `cluster` extra. By default the work is done in this process.
     threads : int, optional
         The number of threads. The default is `OMP_NUM_THREADS` if that variable is set, and
         otherwise the number of available cores.
