@@ -157,7 +157,8 @@ def reconstruct(scan: PathLike, out: PathLike, options: FileOptions) -> Reconstr
         128 pixels along a side.
     scheduler : str, optional
         The address of a Dask scheduler, such as `"tcp://HOST:8786"`, whose cluster does the work.
-        This option needs the `cluster` extra. By default the work is done in this process.
+        Workers that see the scan's files read them directly, and a note says whether they do. This
+        option needs the `cluster` extra. By default the work is done in this process.
     threads : int, optional
         The number of threads. The default is `OMP_NUM_THREADS` if that variable is set, and
         otherwise the number of available cores.
@@ -220,10 +221,10 @@ def reconstruct(scan: PathLike, out: PathLike, options: FileOptions) -> Reconstr
             if maps[-1].is_bin:
                 bins = bin_record(corrected, placement, model_origin(corrected, options))
                 write_template(staging, Path(out))
-            with runner(options.scheduler) as run:
+            with runner(options.scheduler, corrected, Path(out)) as run:
                 for method in methods:
-                    for slab in method.slabs(run):
-                        results.append(slab.maps, slab.images)
+                    for slab in method.slabs(run, results.subsample):
+                        results.append(slab.maps, slab.first, slab.shown)
                         del slab  # frees its memory before the next slab is made
             images = results.images(formats, first.job.maker, bins)
             record = records.run_record(source, first, maps, Path(out), options, warnings, notes)

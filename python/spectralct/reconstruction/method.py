@@ -1,11 +1,11 @@
 """The interface that FBP and iterative reconstruction share, from a corrected scan to maps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Collection, Generator, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,35 +19,43 @@ from spectralct.diagnostics.summary import Summary
 from spectralct.iterative.solver import Convergence
 from spectralct.reconstruction.job import Job
 from spectralct.reconstruction.model_error import ModelError
+from spectralct.reconstruction.running import Held, Runner
 from spectralct.spectral.decomposition import Status
 from spectralct.spectral.low_noise import reduce_noise
 from spectralct.tomography.fbp import backprojector_for, zero_nans
 from spectralct.tomography.geometry import Geometry, axis_pitch
 from spectralct.tomography.pieces import Backprojector
 
-A = TypeVar("A")
-B = TypeVar("B")
-
-
-class Runner(Protocol):
-    def __call__(self, stage: Callable[[A], B], blocks: Iterable[A], /) -> Iterator[B]:
-        """Apply `stage` to each block, and yield the results in order.
-
-        A block is read only when a worker is ready for it.
-        """
+# Reduces basis images `[material, slice, row, column]`, given the index of their first slice.
+Subsample = Callable[[Array, int], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Slab:
-    """The results for a block of consecutive slices."""
+    """The results for a block of consecutive slices.
 
+    It holds only a sample of the basis images, so that a worker sends little besides the maps.
+    """
+
+    first: int  # the index of the first slice
     maps: dict[str, Array]  # by name, each [slice, row, column]
-    images: Array  # [material, slice, row, column]: the basis images behind the maps
+    shown: Array  # the subsampled basis images, for the report
+    images: list[Array | None]  # the basis images [material, row, column] of each wanted slice
     blank: Array  # [slice]: the fraction of the field of view that lacks data
 
 
-def make_maps(images: Array, job: Job) -> Slab:
-    """Compute the maps from basis images and their variances. This may overwrite `images`."""
+def _no_slices(images: Array, first: int) -> Array:
+    return images[:, :0].copy()
+
+
+def make_maps(
+    task: tuple[int, Array], job: Job, subsample: Subsample, wanted: Collection[int]
+) -> Slab:
+    """Compute the maps from basis images and their variances, which this may overwrite.
+
+    `task` holds the index of the first slice, and the images.
+    """
+    first, images = task
     images = np.require(images, requirements="W")
     count = len(job.scale)
     noise_maps = [x for x in job.maps if x.is_noise]
@@ -64,7 +72,10 @@ def make_maps(images: Array, job: Job) -> Slab:
     zero_nans(basis_images)
     maps = {x.name: x.evaluate(basis_images) for x in job.maps if not x.is_noise}
     noise = {x.name: np.sqrt(variances[i]) * field for i, x in enumerate(noise_maps)}
-    return Slab(maps | noise, basis_images, blank / max(field.sum(), 1))
+    numbered = enumerate(basis_images.swapaxes(0, 1), first)
+    kept = [x.copy() if i in wanted else None for i, x in numbered]
+    shown = subsample(basis_images, first)
+    return Slab(first, maps | noise, shown, kept, blank / max(field.sum(), 1))
 
 
 class Method(ABC):
@@ -85,10 +96,11 @@ class Method(ABC):
         self.scan = scan
         self.job = job
         self.summary = Summary(scan, self.fate)
+        self._until_done = ExitStack()  # is closed after the last slab
 
     @abstractmethod
-    def _images(self, run: Runner) -> Generator[Array]:
-        """Yield the images `[channel, slice, row, column]` of each block of slices, in order.
+    def _images(self, run: Runner) -> Generator[tuple[int, Held]]:
+        """Yield each block's first slice and its images `[channel, slice, row, column]`, in order.
 
         Pixels without enough data are NaN. Each block's findings are added to `summary`.
         """
@@ -116,7 +128,7 @@ class Method(ABC):
         """The convergence record of each problem that was solved iteratively."""
         return []
 
-    def slabs(self, run: Runner) -> Generator[Slab]:
+    def slabs(self, run: Runner, subsample: Subsample = _no_slices) -> Generator[Slab]:
         """Yield the maps one block of slices at a time, and then issue the warnings and notes."""
         warn_of(accuracy.sparse_view_warnings(self.job.geometry, self.view_tolerance))
         warn_of(accuracy.missing_view_warnings(self.job.backprojector))
@@ -124,8 +136,10 @@ class Method(ABC):
             note(message)
         is_uncalibrated = self.job.model_origin == "data sheet"
         model_error = ModelError(self.scan, self.job) if is_uncalibrated else None
-        with closing(self._images(run)) as images:
-            for slab in run(partial(make_maps, job=self.job), images):
+        wanted = model_error.slices if model_error else ()
+        stage = partial(make_maps, job=self.job, subsample=subsample, wanted=wanted)
+        with self._until_done, closing(self._images(run)) as images:
+            for slab in run(stage, images):
                 self.summary.blank += slab.blank.tolist()
                 if model_error:
                     model_error.add(slab.images, slab.blank)
