@@ -1,7 +1,8 @@
 """Time spectralct beside its peers, and print Markdown tables.
 
 python bench/run.py [peers] [doses] [scaling] [stages] [volumes] [cone] [cone-sizes] [synthesis]
-                    [--iterative MORY_FOLDER] [--threads N] [--rounds N]
+                    [vectors] [anatomy] [svmbir] [--iterative MORY_FOLDER]
+                    [--threads N] [--rounds N]
 """
 
 import argparse
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+import anatomy
 import cone
 import doses
 import iterative
@@ -119,6 +121,8 @@ def main() -> None:
         "vectors",
         "cone-sizes",
         "synthesis",
+        "anatomy",
+        "svmbir",
     ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
@@ -149,6 +153,10 @@ def main() -> None:
         vectors.run(options.threads, min(options.rounds, 3))
     if "synthesis" in chosen:
         synthesis.run(min(options.rounds, 3))
+    if "anatomy" in chosen:
+        anatomy.errors()
+    if "svmbir" in chosen:
+        anatomy.beside_svmbir(options.threads)
     if "cone-sizes" in chosen:
         cone.sizes(options.threads)
         cone.slabs()

@@ -52,6 +52,33 @@ WINDOWS = {
 }
 
 
+def planar_joseph_matrix(geometry, grid):
+    """The matrix `[ray, pixel]` that interpolates linearly in each row or column of an image."""
+    sources, directions = np.broadcast_arrays(*rays(geometry))
+    x, y = (np.broadcast_to(a, grid.shape).ravel() for a in grid.coordinates())
+    sources, directions = sources.reshape(-1, 2, 1), directions.reshape(-1, 2, 1)
+    distances = (x - sources[:, 0]) * directions[:, 1] - (y - sources[:, 1]) * directions[:, 0]
+    steepness = np.abs(directions).max(axis=1)
+    return np.maximum(grid.pixel - np.abs(distances) / steepness, 0) / steepness
+
+
+def variation(images, certainty, threshold, axial_weight):
+    """The prior's cost and its gradient, for images `[variable, slice, row, column]`."""
+    cost, gradient = 0, np.zeros(images.shape)
+    steps = {(0, 0, 1): 1, (0, 1, 0): 1, (0, 1, 1): 0.5**0.5, (0, 1, -1): 0.5**0.5}
+    for step, weight in (steps | {(1, 0, 0): axial_weight}).items():
+        sizes = zip(step, certainty.shape, strict=True)
+        first = tuple(slice(max(-x, 0), n - max(x, 0)) for x, n in sizes)
+        second = tuple(slice(a.start + x, a.stop + x) for a, x in zip(first, step, strict=True))
+        differences = images[:, *first] - images[:, *second]
+        squared_certainty = np.minimum(certainty[first], certainty[second]).astype(float) ** 2
+        lengths = np.sqrt(squared_certainty * (differences**2).sum(axis=0) + threshold**2)
+        cost += weight * (lengths - threshold).sum()
+        gradient[:, *first] += weight * squared_certainty * differences / lengths
+        gradient[:, *second] -= weight * squared_certainty * differences / lengths
+    return cost, gradient
+
+
 def filter_matrix(n, step, window):
     f = (np.arange(20000) + 0.5) / 40000
     taps = np.cos(2 * np.pi * np.arange(n)[:, None] * f) @ (f * WINDOWS[window](f)) / 20000

@@ -70,7 +70,7 @@ class Projector {
         kernels_(kernels),
         fan_(geometry.fan()),
         stride_(grid.size + 2 * kRowPadding),
-        bands_(divide_up(grid.size, kBandRows)),
+        bands_(divide_up(grid.size, kBandRows<N>)),
         pixels_(uninitialised<Lanes<T, N>>(2 * grid.size * stride_)) {}
 
   void project(Index slices, const T* images, T* sinograms) {
@@ -140,9 +140,9 @@ class Projector {
 
   Band<T, N> band(Index i) const {
     const bool transposed = i >= bands_;
-    const int first = int(i % bands_) * kBandRows;
+    const int first = int(i % bands_) * kBandRows<N>;
     return {&pixels_[transposed * grid_.size * stride_ + kRowPadding - 1], stride_, first,
-            std::min(first + kBandRows, grid_.size), transposed};
+            std::min(first + kBandRows<N>, grid_.size), transposed};
   }
 
   void clear(const Band<T, N>& rows) const {

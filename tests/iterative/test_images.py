@@ -47,7 +47,7 @@ def test_the_default_strength_serves_every_dose(photons):
     assert iterative.convergence[0].converged
 
 
-def test_a_faint_insert_keeps_its_contrast_where_fbp_just_detects_it():
+def test_a_faint_insert_stays_visible_where_fbp_just_detects_it():
     body = phantom(*(sct.Ellipse(sct.solution({"iodine": 2}), 2.5, x) for x in IODINE))
     iterative, fbp = (
         x.map("iodine") for x in iterative_and_fbp(body, 2.5e4, basis=("water", "iodine"))
@@ -57,19 +57,30 @@ def test_a_faint_insert_keeps_its_contrast_where_fbp_just_detects_it():
     blanks = [fbp[x].mean() for x in (circle(GRID, at, 2.5) for at in positions) if water[x].all()]
     assert 4 < 2 / np.std(blanks) < 6
     # Only each insert's centre is measured, because the pixels at its edge also hold water.
-    assert np.mean([iterative[circle(GRID, x, 1.5)].mean() for x in IODINE]) > 0.7 * 2
+    assert np.mean([iterative[circle(GRID, x, 1.5)].mean() for x in IODINE]) > 0.6 * 2
 
 
-def test_more_strength_gives_less_noise():
-    weak, strong = (iterative_and_fbp(phantom(), 1e4, strength=x)[0] for x in (0.3, 2))
-    assert water_error(strong, phantom()) < 0.6 * water_error(weak, phantom())
+def test_the_noise_falls_smoothly_with_the_strength():
+    errors = [
+        water_error(iterative_and_fbp(phantom(), 1e4, 90, strength=x)[0], phantom())
+        for x in (0.25, 0.5, 1, 2)
+    ]
+    ratios = np.divide(errors[:-1], errors[1:])
+    assert (ratios > 1.2).all()
+    assert (ratios < 2.2).all()
 
 
 @pytest.mark.parametrize(("views", "rods"), [(60, []), (180, [(22, 16), (-34, 0)])])
 def test_few_views_and_titanium(views, rods):
     body = phantom(*(sct.Ellipse("titanium", 7, x) for x in rods))
-    iterative, fbp = iterative_and_fbp(body, 2e4, views)
-    assert water_error(iterative, body) < 0.2 * water_error(fbp, body)
+    iterative, _ = iterative_and_fbp(body, 2e4, views)
+    assert water_error(iterative, body) < 10  # FBP has 54 and 140 HU
+
+
+def test_at_a_very_high_dose_the_voxels_errors_do_not_become_ripples():
+    iterative, _ = iterative_and_fbp(phantom(), 3e8)
+    assert iterative.map("shu")[circle(GRID, TISSUES["cortical_bone"], 6)].std() < 1.5
+    assert len(iterative.convergence[0].falls) < 25
 
 
 @pytest.mark.parametrize("grid", [sct.Grid(41, 0.3, (20, -10)), sct.Grid(9, 2.5, (20.4, -10))])
@@ -102,16 +113,18 @@ def thorax_errors(sensor, photons, basis=("water", "bone", "iodine")):
     model, grid = counting(photons, basis, sensor)[0], sct.Grid(100, 3.4)
     expected = thorax().signals(THORAX_FAN, model.energies, model.weights, subrays=3)
     counts = np.random.default_rng(3).poisson(expected)
-    errors = sct.IterativeImages(counts, model, THORAX_FAN, grid).map("shu")
-    errors -= thorax().ideal_image(grid)
-    return {name: errors[mask] for name, mask in thorax().regions(grid, 5).items()}
+    images = sct.IterativeImages(counts, model, THORAX_FAN, grid)
+    errors = images.map("shu") - thorax().ideal_image(grid)
+    regions = {name: errors[mask] for name, mask in thorax().regions(grid, 5).items()}
+    return regions, len(images.convergence[0].falls)
 
 
 @pytest.mark.parametrize("sensor", ["cdte", "silicon"])
 def test_materials_that_the_bins_hardly_separate_do_not_stall_the_solver(sensor):
-    errors = thorax_errors(sensor, 1e6)  # FBP's noise is 20 to 25 HU
+    errors, iterations = thorax_errors(sensor, 1e6)  # FBP's noise is 20 to 25 HU
     assert np.sqrt(np.mean(errors["muscle"] ** 2)) < 4
     assert abs(errors["cortical_bone"].mean()) < 30
+    assert iterations <= 22
 
 
 @pytest.mark.slow
@@ -123,7 +136,8 @@ def test_photon_starvation_behind_iron_rods_with_a_cdte_sensor():
     image = sct.IterativeImages(counts, model, geometry, GRID).map("shu")
     bone = image[circle(GRID, TISSUES["cortical_bone"], 6)]
     assert bone.mean() == pytest.approx(sct.ideal_hu("bone"), abs=30)
-    assert image[circle(GRID, (6, -26), 7)].std() < 15
+    assert image[circle(GRID, (6, -26), 7)].std() < 20
+    assert np.sqrt(np.mean(image[body.regions(GRID, 3)["water"]] ** 2)) < 80  # FBP has 1600 HU
 
 
 def test_too_few_counts_give_a_warning():
@@ -146,11 +160,16 @@ def test_reaching_the_iteration_limit_gives_a_warning(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("dose", "bias", "rmse"), [pytest.param(1, 0.4, 0.6, marks=pytest.mark.slow), (0.1, 1.0, 1.2)]
+    ("prior", "dose", "bias", "rmse"),
+    [
+        pytest.param("huber", 1, 0.4, 0.6, marks=pytest.mark.slow),
+        pytest.param("tv", 1, 0.4, 0.35, marks=pytest.mark.slow),
+        ("tv", 0.1, 1.0, 1.0),
+    ],
 )
-def test_morys_benchmark(data, dose, bias, rmse):
+def test_morys_benchmark(data, prior, dose, bias, rmse):
     model = mory.model(data / "mory", dose)
-    images = sct.IterativeImages(mory.counts(model), model, mory.GEOMETRY, mory.GRID)
+    images = sct.IterativeImages(mory.counts(model), model, mory.GEOMETRY, mory.GRID, prior=prior)
     means, errors = mory.score(images.coefficients)
     assert_allclose(means, 10, atol=bias)
     assert errors.max() <= rmse

@@ -10,27 +10,6 @@ from spectralct._runtime import context
 from support import counting
 
 
-def literal_variation(images, certainty, threshold, axial_weight):
-    cost = 0
-    steps = {
-        (0, 0, 1): 1,
-        (0, 1, 0): 1,
-        (0, 1, 1): 0.5**0.5,
-        (0, 1, -1): 0.5**0.5,
-        (1, 0, 0): axial_weight,
-    }
-    for step, weight in steps.items():
-        first = tuple(
-            slice(max(-x, 0), n - max(x, 0)) for x, n in zip(step, certainty.shape, strict=True)
-        )
-        second = tuple(slice(a.start + x, a.stop + x) for a, x in zip(first, step, strict=True))
-        squares = ((images[:, *first] - images[:, *second]) ** 2).sum(axis=0)
-        pair_certainty = np.minimum(certainty[first], certainty[second])
-        t = np.sqrt(pair_certainty**2 * squares + threshold**2) - threshold
-        cost += weight * (t * (1 - 0.8 * (3 / (3 + t) - 0.4 / (0.4 + t)))).sum()
-    return cost
-
-
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 1, 70, 9), (3, 3, 33, 21), (4, 2, 5, 1)])
 def test_the_shared_variation_and_its_gradient(shape):
     rng = np.random.default_rng(0)
@@ -40,12 +19,12 @@ def test_the_shared_variation_and_its_gradient(shape):
         rng.normal(size=shape),
     )
     cost, gradient = _core.variation(
-        context(None), np.float32(images), np.float32(certainty), 0.1, 0.4, 3, 0.8, 0.7
+        context(None), np.float32(images), np.float32(certainty), 0.1, 0.7
     )
-    assert cost == pytest.approx(literal_variation(images, certainty, 0.1, 0.7), rel=1e-5)
-    above, below = (
-        literal_variation(images + x * direction, certainty, 0.1, 0.7) for x in (1e-6, -1e-6)
+    expected, above, below = (
+        oracles.variation(images + x * direction, certainty, 0.1, 0.7)[0] for x in (0, 1e-6, -1e-6)
     )
+    assert cost == pytest.approx(expected, rel=1e-5)
     assert np.sum(gradient * direction) == pytest.approx((above - below) / 2e-6, abs=1e-3)
 
 
@@ -68,5 +47,5 @@ def test_the_cost_gradient_and_hessian_of_the_likelihood(simd):
     )
     assert_allclose(terms(counts)[:, 1:4].T, (above - below) / 2e-5, 1e-4, 1e-4)
     fisher = mixing.T @ np.linalg.inv(model.covariance(paths)) @ mixing
-    assert_allclose(terms(model.expected(paths))[:, 4:], fisher[:, *np.tril_indices(3)], 1e-3)
+    assert_allclose(terms(counts)[:, 4:], fisher[:, *np.tril_indices(3)], 1e-3)
     assert not terms(counts * np.nan).any()

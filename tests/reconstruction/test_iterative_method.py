@@ -38,7 +38,7 @@ def test_volumes(simulate, geometry):
 @pytest.mark.slow
 def test_a_few_slices_of_a_cone(simulate):
     scan = simulate(geometry=CONE, phantom=PHANTOM)
-    part = volume(scan, method="iterative", slices=2, center="0,0,3")
+    part = volume(scan, method="iterative", prior="tv", slices=2, center="0,0,3")
     assert part[:, circle(VOXELS, (13, 6), 4)].mean() == pytest.approx(sct.ideal_hu("bone"), abs=15)
     assert_allclose(part[:, circle(VOXELS, (-12, 14), 7)], 0, atol=5)
 
@@ -64,9 +64,8 @@ def test_one_channel_finds_its_own_noise(simulate):
     plain, solved = reconstruct(scan, "mu"), iterated(scan, "mu")
     assert solved[WATER].mean() == pytest.approx(plain[WATER].mean(), rel=0.003)
     assert solved[WATER].std() < 0.35 * plain[WATER].std()
-    # A power of two changes the unit without rounding errors, which the solver would amplify.
     assert_allclose(
-        iterated(change(scan, "counts air", lambda x: 32.0 * x), "mu"), solved, atol=1e-4
+        iterated(change(scan, "counts air", lambda x: 37.0 * x), "mu"), solved, atol=1e-4
     )
 
 
@@ -84,6 +83,20 @@ def test_an_object_wider_than_the_field(simulate):
     scan = simulate(geometry=STUDY["geometry"] | {"columns": 96})
     with pytest.warns(sct.ScanWarning, match="wider than the field"):
         assert_allclose(insert_errors(iterated(scan)), 0, atol=20)
+
+
+def test_an_object_much_wider_than_the_field_is_no_worse_than_with_fbp(simulate):
+    shapes = [{"material": "water", "radius": 150}, *STUDY["phantom"]["shapes"][1:]]
+    scan = simulate(geometry=STUDY["geometry"] | {"columns": 100}, phantom={"shapes": shapes})
+    with pytest.warns(sct.ScanWarning, match="wider than the field"):
+        solved, plain = (insert_errors(x(scan)) for x in (iterated, reconstruct))
+    assert (np.abs(solved) < np.abs(plain) + 10).all()
+
+
+def test_a_limited_arc_is_accepted_with_a_note(simulate):
+    scan = simulate(geometry=STUDY["geometry"] | {"views": 75, "angle_step_deg": 2.0})
+    assert_allclose(insert_errors(iterated(scan)), 0, atol=12)
+    assert "a limited arc of 150°" in (scan.parent / "images/report.html").read_text("utf-8")
 
 
 def test_a_blank_slice_and_an_empty_one(simulate):
@@ -108,6 +121,8 @@ def test_a_job_too_large_for_memory_is_refused_with_alternatives(simulate, monke
     ("options", "message"),
     [
         ({"method": "sirt"}, "unknown method"),
+        ({"prior": "tv"}, "add --method iterative"),
+        ({"method": "iterative", "prior": "tgv"}, "unknown prior"),
         ({"strength": 2}, "add --method iterative"),
         ({"method": "iterative", "strength": 0}, "must be positive"),
         ({"method": "iterative", "noise_maps": True}, "is for FBP"),
@@ -118,10 +133,11 @@ def test_options_that_do_not_go_together(simulate, options, message):
         reconstruct(simulate(), **options)
 
 
-def test_a_greater_strength_leaves_less_noise(simulate):
-    scan = simulate(model=DIM | {"photons": 1e4}, noise=True)
-    weak, usual = (iterated(scan, strength=x)[WATER].std() for x in (0.2, 1))
-    assert usual < 0.6 * weak
+def test_the_strength_and_the_prior_reach_the_solver(simulate):
+    scan = simulate(geometry=STUDY["geometry"] | {"views": 60}, model=DIM, noise=True)
+    choices = ({"strength": 0.25}, {}, {"prior": "TV"})
+    weak, usual, flat = (iterated(scan, **x)[WATER].std() for x in choices)
+    assert flat < 0.8 * usual < 0.5 * weak
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import oracles
 import spectralct as sct
+from spectralct.tomography.projection import Projector
 from support import fan
 
 RNG = np.random.default_rng
@@ -54,6 +55,19 @@ def test_projection_matches_literal_siddon(simd, changes, grid):
     expected = oracles.siddon(image, geometry, grid)
     assert_allclose(sct.project(image, geometry, grid), expected, atol=1e-8)
     assert_allclose(sct.project(image.astype("f4"), geometry, grid), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("images", [1, 3, 9])
+@pytest.mark.parametrize("changes", [{}, {"views": 15, "offset": 1.3, "detector": "curved"}])
+def test_the_interpolating_projector_matches_literal_joseph(simd, changes, images):
+    geometry = fan(**{"views": 16, "columns": 60, "start": 0.01} | changes)
+    grid = sct.Grid(37, 2.0)
+    matrix = oracles.planar_joseph_matrix(geometry, grid)
+    projector = Projector(geometry, grid, None, interpolated=True)
+    x, y = (RNG(0).random((images, *shape), "f4") for shape in (grid.shape, geometry.shape))
+    flat_x, flat_y = x.reshape(images, -1), y.reshape(images, -1)
+    assert_allclose(projector.forward(x).reshape(images, -1), flat_x @ matrix.T, atol=2e-4)
+    assert_allclose(projector.back(y).reshape(images, -1), flat_y @ matrix, atol=2e-4)
 
 
 def test_ray_along_an_edge_takes_half_of_each_side():

@@ -33,7 +33,9 @@ struct SiddonRay {
 // Each image row has so many pixels of zero padding at both ends. A ray reaches the first, and a
 // rounding error may take it to the second.
 constexpr int kRowPadding = 2;
-constexpr int kBandRows = 32;  // a band of 512-pixel rows stays in the second-level cache
+// A band of 512-pixel rows stays in the second-level cache.
+template <int N>
+constexpr int kBandRows = N <= kFewImages ? 32 : 16;
 
 // Some rows of a padded image.
 template <class T, int N>

@@ -10,10 +10,12 @@
 namespace spectralct {
 namespace {
 
+constexpr int kRows = kBandRows<kFewImages>;
+
 // Where one ray meets the rows of a band.
 struct RowHits {
-  alignas(64) std::int32_t offset[kBandRows];  // of the left pixel from `origin`, in pixels
-  alignas(64) float right[kBandRows];          // the right pixel's share of the ray
+  alignas(64) std::int32_t offset[kRows];  // of the left pixel from `origin`, in pixels
+  alignas(64) float right[kRows];          // the right pixel's share of the ray
   Index origin, ray;
   int rows;
   float span;
@@ -32,7 +34,7 @@ struct RowHits {
     span = float(traced.span);
     const float per_span = float(kOnePixel) / span;
 #pragma GCC unroll 8
-    for (int i = 0; i < kBandRows; i += kWidth<float>) {
+    for (int i = 0; i < kRows; i += kWidth<float>) {
       const V row = lane_numbers<float>() + float(i), position = row * step + start;
       const Integers truncated = __builtin_convertvector(position, Integers);
       const Integers next_edge = truncated - (position >= __builtin_convertvector(truncated, V));
@@ -71,9 +73,9 @@ SPECTRALCT_INLINE void each_hit(const Band<float, N>& band, const SiddonRay* ray
 // Calls visit(row, row modulo 4).
 template <class Visit>
 SPECTRALCT_INLINE void each_row(const RowHits& hits, Visit visit) {
-  if (hits.rows == kBandRows) {
+  if (hits.rows == kRows) {
 #pragma GCC unroll 32
-    for (int row = 0; row < kBandRows; ++row) visit(row, row % 4);
+    for (int row = 0; row < kRows; ++row) visit(row, row % 4);
   } else {
     for (int row = 0; row < hits.rows; ++row) visit(row, 0);
   }

@@ -17,10 +17,12 @@ from spectralct.tomography.projection import Projector
 
 # The prior must couple the voxels that few photons or few rays reach, as in metal and at the ends
 # of a cone beam. So no certainty falls below this fraction of a typical voxel's.
-MIN_RELATIVE_CERTAINTY = 0.4
+MIN_RELATIVE_CERTAINTY = 0.55
+# A voxel's rays have a total length of at least this fraction of a typical voxel's. Smaller totals
+# are mostly errors of interpolation.
+MIN_RELATIVE_LENGTH = 0.01
 # This is added to the diagonal of each voxel's normalised matrix, so that it is positive definite.
 MIN_EIGENVALUE = 0.01
-TINY = 1e-30  # prevents divisions by zero
 
 
 class Certainty(NamedTuple):
@@ -38,24 +40,27 @@ def certainty_of(
     lengths, roots = projector.back(np.array([means > 0, np.sqrt(means)], np.float32))
     typical_length = np.median(lengths[lengths >= lengths.max() / 2])
     typical = float(np.sqrt(typical_weight * pixel * typical_length))
-    voxels = roots * np.sqrt(pixel / np.maximum(lengths, TINY))
+    voxels = roots * np.sqrt(pixel / np.maximum(lengths, MIN_RELATIVE_LENGTH * typical_length))
     voxels = np.maximum(voxels, MIN_RELATIVE_CERTAINTY * typical, dtype=np.float32)
 
     # The variables are white only in a typical ray. Each voxel's own rays give its correlations.
-    shapes = np.ones((1, 1, *voxels.shape), np.float32)
+    factors = np.ones((1, 1, *voxels.shape), np.float32)
     if variables > 1:
-        sums = projector.back(weights)
-        shapes = _cholesky(sums / np.maximum(mean_diagonal(sums, variables), TINY), variables)
-    return Certainty(voxels * field, typical, shapes * (voxels * field))
+        factors = _normalised_cholesky(projector.back(weights), variables)
+    return Certainty(voxels * field, typical, factors * (voxels * field))
 
 
-def _cholesky(triangles: Array, size: int) -> Array:
-    """Return the Cholesky factors `[size, size, slice, ...]` of `[entry, slice, ...]`."""
-    factors = np.empty((size, size, *triangles.shape[1:]), np.float32)
-    for i, entries in enumerate(np.moveaxis(triangles, 0, -1)):  # one slice at a time
-        matrices = np.zeros((*entries.shape[:-1], size, size))
-        matrices[..., *np.tril_indices(size)] = entries
-        matrices[~entries.any(axis=-1)] = np.eye(size)  # no ray crosses these voxels
-        lower = np.linalg.cholesky(matrices + MIN_EIGENVALUE * np.eye(size))
-        factors[:, :, i] = lower.transpose(2, 3, 0, 1)
+def _normalised_cholesky(triangles: Array, size: int) -> Array:
+    """Scale the matrices `[entry, ...]` to a mean diagonal of one, and factorise them.
+
+    The result is `[size, size, ...]`. It is the identity where a matrix is not positive definite.
+    NumPy's own routine is slow for many small matrices, and fails for all if it fails for one.
+    """
+    factors = np.zeros((size, size, *triangles.shape[1:]), np.float32)
+    with np.errstate(all="ignore"):
+        entries = triangles / np.abs(mean_diagonal(triangles, size))
+        for entry, i, j in zip(entries, *np.tril_indices(size), strict=True):
+            rest = entry - np.sum(factors[i, :j] * factors[j, :j], axis=0)
+            factors[i, j] = np.sqrt(rest + MIN_EIGENVALUE) if i == j else rest / factors[j, j]
+    factors[:, :, ~np.isfinite(factors[-1, -1])] = np.eye(size)[..., None]
     return factors

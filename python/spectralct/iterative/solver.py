@@ -26,6 +26,8 @@ from spectralct.tomography.projection import Projector
 # times the prior's `contrast`. ROI means are then within 2 HU of those at the minimum. A change of
 # 2 HU alters the cost less in a noisy scan, which is why the tolerance follows the contrast.
 TOLERANCE = 3e-6
+# The cost of a volume keeps falling at its ends, which few rays cross, after the rest has settled.
+VOLUME_TOLERANCE = 1e-5
 MAX_ITERATIONS = 100  # twice as many as a scan with metal usually needs
 
 Show = Callable[[str], None]  # receives each progress line
@@ -60,7 +62,8 @@ def minimise(
 
     Voxels whose certainty is zero keep their first values.
     """
-    tolerance = TOLERANCE * max(prior.contrast, 1) * len(images) * np.count_nonzero(prior.certainty)
+    tolerance = TOLERANCE if len(prior.certainty) == 1 else VOLUME_TOLERANCE
+    tolerance *= max(prior.contrast, 1) * len(images) * np.count_nonzero(prior.certainty)
     prior_cost, prior_gradient = prior(images)
     cost = misfit.cost() + prior_cost
     falls: list[float] = []

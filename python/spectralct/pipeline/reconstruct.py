@@ -122,8 +122,8 @@ def reconstruct(scan: PathLike, out: PathLike, options: FileOptions) -> Reconstr
         nearly unbiased at low counts (see `estimate`). `"ml"` is the maximum-likelihood estimate of
         each ray alone (see `decompose`).
     method : str, default "fbp"
-        `"fbp"` decomposes the rays and then applies FBP. `"iterative"` reconstructs the basis
-        images directly from the counts, with regularisation (see `IterativeImages`).
+        `"fbp"` decomposes the rays and then applies FBP. `"iterative"` fits the basis images to the
+        decomposed rays, with regularisation (see `IterativeImages`).
     prior : {"huber", "tv"}, default "huber"
         The regularisation of the iterative method. `"huber"` keeps the texture of anatomy, and
         `"tv"` suits objects that consist of uniform parts.

@@ -155,9 +155,9 @@ class Truth:
         ]
         positions = grid_positions(self._grid, z, height, step, has_slices)
         results = Results(folder, out / TRUTH_FOLDER, stored, *positions)
-        for maps in self._slices():
+        for index, maps in enumerate(self._slices()):
             named = {x.name: image[None] for x, image in zip(stored, maps, strict=True)}
-            results.append(named, maps[:, None])
+            results.append(named, index, results.subsample(maps[:, None], index))
         note(f"to reconstruct on the grid of the true maps in {out / TRUTH_FOLDER}, give {flags}")
         record = RunRecord(
             title=f"True maps of {self._study.title or self._path.name}",
