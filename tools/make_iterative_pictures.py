@@ -11,7 +11,7 @@ from spectralct.reports.charts import panels
 
 ROOT = Path(__file__).parents[1]
 STRENGTHS = (0.25, 0.5, 1, 2, 4)
-SLICES = 6
+SLICES = 10
 STUDY = f"""
 version = 1
 [geometry]
@@ -24,19 +24,19 @@ slices = {SLICES}
 [model]
 tube = {{ kvp = 120 }}
 filters = {{ Al = 3.0, Cu = 0.5 }}
-photons = 1e5
+photons = 3e5
 thresholds = [20, 50, 65, 80]
 [phantom]
 shapes = [
   {{ material = "water", radius = 70 }},
   {{ material = "adipose", radius = 15, center = [35, 0] }},
-  {{ material = "cortical_bone", radius = 15, center = [0, 40] }},
+  {{ material = "liver", radius = 15, center = [0, 40] }},
 ]
 """
 REGIONS = """material,x_mm,y_mm,radius_mm,length_mm
 water,-25,-20,25,100
 adipose,35,0,10,100
-cortical_bone,0,40,10,100
+liver,0,40,10,100
 """
 
 
@@ -51,7 +51,7 @@ def draw_head() -> None:
             ("FBP", "Iterative"), anatomy.images(head, 4, photons), strict=True
         ):
             shown[f"{method}, {name} photons"] = image
-    figure, axes = panels(1, len(shown), 12, 3.3)
+    figure, axes = panels(1, len(shown), 12, 3.6)
     for panel, (title, image) in zip(axes, shown.items(), strict=True):
         panel.imshow(image[8:-12, 40:-36], "gray", vmin=-20, vmax=100)
         panel.set_title(title, fontsize=10)
@@ -77,11 +77,10 @@ def draw_strengths() -> None:
         scan = sct.simulate(study, Path(name) / "scan")
         for prior in ("huber", "tv"):
             rows = [measured(scan, method="iterative", prior=prior, strength=x) for x in STRENGTHS]
-            print(prior, np.round(rows, 2).tolist())
             for panel, values in zip(axes, np.transpose(rows), strict=True):
                 panel.plot(STRENGTHS, values, "o-", label=prior)
         fbp = measured(scan)
-    labels = ("Noise in water (HU)", "ttf50 of fat (1/mm)", "ttf50 of bone (1/mm)")
+    labels = ("Noise in water (HU)", "ttf50 of fat (1/mm)", "ttf50 of liver (1/mm)")
     for panel, value, label in zip(axes, fbp, labels, strict=True):
         panel.axhline(value, color="gray", linestyle="--", label="FBP")
         panel.set_xscale("log")

@@ -40,6 +40,9 @@ class Penalty(NamedTuple):
 # between neighbouring voxels. Those of "tv" make uniform regions flat.
 PRIORS = {"huber": Penalty(0.27, 0.045, 0.0025), "tv": Penalty(0.35, 0.025, 0.0)}
 
+# With this power of the strength on the prior, halving the strength at most doubles the noise.
+STRENGTH_EXPONENT = 0.75
+
 # The summed weights of a voxel's pairs within a slice: 1 along a row, 1 along a column, and
 # 1 / sqrt(2) along each of the two diagonals.
 IN_PLANE_WEIGHT = 2 + np.sqrt(2)
@@ -100,10 +103,10 @@ class Prior:
         # The norm of the noise grows as the square root of the number of variables. One channel
         # gets the weight of two variables, since it is about as noisy as their synthetic HU.
         noise_norm = max(variables, 2) ** 0.5
-        # The strength multiplies the squared differences, and thus the penalty's curvature.
-        penalty, root = choice.penalty, choice.strength**0.5
-        self.weight = float(penalty.weight * root * noise_norm * in_plane_fraction**2)
-        self.threshold = float(np.hypot(penalty.threshold, penalty.texture * contrast) / root)
+        penalty = choice.penalty
+        strength = choice.strength**STRENGTH_EXPONENT
+        self.weight = float(strength * penalty.weight * noise_norm * in_plane_fraction**2)
+        self.threshold = float(np.hypot(penalty.threshold, penalty.texture * contrast))
 
     def __call__(self, images: Array) -> tuple[float, Array]:
         """Return the prior's cost and its gradient."""

@@ -86,7 +86,7 @@ def prepare(
         return Problem(replace(rays, paths=paths), projector, field, images, covered)
 
     extrapolated = with_tails(paths, truncated, scale, geometry, fbp.is_half_fan)
-    images = filtered_backprojection(extrapolated, geometry, grid, "hann", threads, blank=True)
+    images = filtered_backprojection(extrapolated, geometry, grid, "cosine", threads, blank=True)
     covered = ~np.isnan(images[0])
     images = start.extend_along_axis(images) * field
     if truncated.any():

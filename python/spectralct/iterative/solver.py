@@ -25,9 +25,9 @@ from spectralct.tomography.projection import Projector
 # The solver has converged when an iteration lowers the cost, for each unknown, by less than this
 # times the prior's `contrast`. ROI means are then within 2 HU of those at the minimum. A change of
 # 2 HU alters the cost less in a noisy scan, which is why the tolerance follows the contrast.
-TOLERANCE = 3e-6
+TOLERANCE = 5e-6
 # The cost of a volume keeps falling at its ends, which few rays cross, after the rest has settled.
-VOLUME_TOLERANCE = 1e-5
+VOLUME_TOLERANCE = 2e-5
 MAX_ITERATIONS = 100  # twice as many as a scan with metal usually needs
 
 Show = Callable[[str], None]  # receives each progress line

@@ -23,9 +23,6 @@ from spectralct._checks import Array
 from spectralct._runtime import thread_count
 from spectralct.iterative.prior import Prior, dot
 
-# The filter alone underestimates the true Hessian. With this empirical factor, the outer line
-# search usually finds a step near one.
-HESSIAN_SCALE = 1.6
 # The first trial of the first inner line search. The value is empirical. Each later search starts
 # from the step that the previous search found.
 FIRST_INNER_STEP = 0.2
@@ -78,7 +75,7 @@ class Surrogate:
 
     def _hessian_product(self, change: Array) -> Array:
         product = np.einsum("ji...,j...->i...", self._roots, change)
-        product = self._filter(product, HESSIAN_SCALE * self._data_response)
+        product = self._filter(product, self._data_response)
         product = np.einsum("ij...,j...->i...", self._roots, product)
         for vector, factor in self._bfgs_terms:
             product += factor * dot(vector, change) * vector

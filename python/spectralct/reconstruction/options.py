@@ -119,7 +119,7 @@ class Options:
     method: str = option(
         "fbp",
         "The reconstruction method: fbp (material decomposition, then filtered backprojection) or "
-        "iterative (regularised reconstruction of the basis images directly from the counts, "
+        "iterative (regularised reconstruction of the basis images, "
         "which is much slower). The default is fbp.",
         "NAME",
     )
