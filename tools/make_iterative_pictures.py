@@ -18,25 +18,25 @@ version = 1
 source_to_isocenter = 500.0
 source_to_detector = 1000.0
 pitch = 1.6
-columns = 200
-views = 300
+columns = 140
+views = 200
 slices = {SLICES}
 [model]
 tube = {{ kvp = 120 }}
 filters = {{ Al = 3.0, Cu = 0.5 }}
-photons = 3e5
+photons = 2e5
 thresholds = [20, 50, 65, 80]
 [phantom]
 shapes = [
-  {{ material = "water", radius = 70 }},
-  {{ material = "adipose", radius = 15, center = [35, 0] }},
-  {{ material = "liver", radius = 15, center = [0, 40] }},
+  {{ material = "water", radius = 50 }},
+  {{ material = "adipose", radius = 12, center = [26, 0] }},
+  {{ material = "liver", radius = 12, center = [0, 28] }},
 ]
 """
 REGIONS = """material,x_mm,y_mm,radius_mm,length_mm
-water,-25,-20,25,100
-adipose,35,0,10,100
-liver,0,40,10,100
+water,-16,-14,18,100
+adipose,26,0,8,100
+liver,0,28,8,100
 """
 
 
@@ -62,7 +62,7 @@ def draw_head() -> None:
 def measured(scan: Path, **options: object) -> list[float]:
     """Return the noise in water, and `ttf50` of both inserts."""
     folder = scan.parent
-    sct.reconstruct(scan, folder / "images", size=192, pixel=0.8, **options)
+    sct.reconstruct(scan, folder / "images", size=140, pixel=0.8, **options)
     (folder / "rois.csv").write_text(REGIONS)
     water, *inserts = sct.measure(folder / "images", folder / "rois.csv", folder / "rois")[
         "shu"

@@ -14,33 +14,38 @@ constexpr int kRows = kBandRows<kFewImages>;
 
 // Where one ray meets the rows of a band.
 struct RowHits {
-  alignas(64) std::int32_t offset[kRows];  // of the left pixel from `origin`, in pixels
+  alignas(64) std::int32_t offset[kRows];  // of the left pixel from `origin`, in bytes
   alignas(64) float right[kRows];          // the right pixel's share of the ray
   Index origin, ray;
   int rows;
   float span;
 
-  SPECTRALCT_INLINE void locate(const SiddonRay& traced, int first_row, int end_row, Index stride) {
+  SPECTRALCT_INLINE float* pair(void* start, int row) const {
+    return reinterpret_cast<float*>(static_cast<char*>(start) + offset[row]);
+  }
+
+  template <int N>
+  SPECTRALCT_INLINE void locate(const SiddonRay& traced, const Band<float, N>& band) {
     using V = Vector<float>;
     using Integers = Vector<std::int32_t>;
     constexpr float unit = 1.0f / float(kOnePixel);
-    const int first = max<int>(traced.first_row, first_row);
-    rows = min<int>(traced.end_row, end_row) - first;
+    const int first = max<int>(traced.first_row, band.first_row);
+    rows = min<int>(traced.end_row, band.end_row) - first;
     // Positions count from the nearest pixel edge, so they are most precise where a ray crosses it.
     const std::int64_t entry = traced.start + first * traced.step;
     const std::int64_t edge = (entry + kOnePixel / 2) >> kFractionBits;
-    origin = first * stride + edge - 1;
+    origin = first * band.stride + edge - 1;
     const float start = float(entry - edge * kOnePixel) * unit, step = float(traced.step) * unit;
     span = float(traced.span);
     const float per_span = float(kOnePixel) / span;
 #pragma GCC unroll 8
     for (int i = 0; i < kRows; i += kWidth<float>) {
       const V row = lane_numbers<float>() + float(i), position = row * step + start;
-      const Integers truncated = __builtin_convertvector(position, Integers);
-      const Integers next_edge = truncated - (position >= __builtin_convertvector(truncated, V));
-      const V to_edge = __builtin_convertvector(next_edge, V) - position;
-      store(right + i, max(1 - to_edge * per_span, V{}));
-      store(offset + i, next_edge + __builtin_convertvector(row, Integers) * int(stride));
+      const V truncated = __builtin_convertvector(__builtin_convertvector(position, Integers), V);
+      const V edges = position >= truncated ? truncated + 1 : truncated;  // the next on the right
+      store(right + i, max(1 - (edges - position) * per_span, opaque(0.0f)));
+      const V pixels = row * float(band.stride) + edges;
+      store(offset + i, __builtin_convertvector(pixels * float(sizeof(Lanes<float, N>)), Integers));
     }
   }
 };
@@ -63,7 +68,7 @@ SPECTRALCT_INLINE void each_hit(const Band<float, N>& band, const SiddonRay* ray
       for (Index i = phase; i < min(first + apart * batch, count); i += apart) {
         if (!crosses(band, rays[i])) continue;
         hits[located].ray = i;
-        hits[located++].locate(rays[i], band.first_row, band.end_row, band.stride);
+        hits[located++].locate(rays[i], band);
       }
       flush();
     }
@@ -90,10 +95,10 @@ void gather_few(const Band<float, N>& band, const SiddonRay* rays, Index count,
                 Lanes<float, N>* sums) {
   using P = Pack<float, 2 * N>;
   each_hit(band, rays, count, 1, [&](const RowHits& hits) __attribute__((always_inline)) {
-    const Lanes<float, N>* const origin = band.pixels + hits.origin;
+    Lanes<float, N>* const origin = band.pixels + hits.origin;
     P plain[4] = {}, weighted[4] = {};
     each_row(hits, [&](int row, int part) __attribute__((always_inline)) {
-      const P pair = P::from(origin[hits.offset[row]].lane);
+      const P pair = P::from(hits.pair(origin, row));
       plain[part] = plain[part] + pair;
       weighted[part] = weighted[part] + pair * hits.right[row];
     });
@@ -116,7 +121,7 @@ void scatter_few(const Band<float, N>& band, const SiddonRay* rays, Index count,
     const P all_left = value * P::each([](int i) { return float(i < N); });
     const P to_right = value - all_left - all_left;
     each_row(hits, [&](int row, int) __attribute__((always_inline)) {
-      float* const pair = origin[hits.offset[row]].lane;
+      float* const pair = hits.pair(origin, row);
       (P::from(pair) + (all_left + to_right * hits.right[row])).to(pair);
     });
   });

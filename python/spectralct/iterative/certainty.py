@@ -37,7 +37,10 @@ def certainty_of(
     """Approximate the square root of the diagonal of the data term's Hessian, within `field`."""
     pixel = projector.grid.pixel
     means = mean_diagonal(weights, variables)
-    lengths, roots = projector.back(np.array([means > 0, np.sqrt(means)], np.float32))
+    # Several materials need the whole matrices too. One call is faster than two.
+    parts = [means > 0, np.sqrt(means), *(weights if variables > 1 else ())]
+    sums = projector.back(np.array(parts, np.float32))
+    lengths, roots = sums[:2]
     typical_length = np.median(lengths[lengths >= lengths.max() / 2])
     typical = float(np.sqrt(typical_weight * pixel * typical_length))
     voxels = roots * np.sqrt(pixel / np.maximum(lengths, MIN_RELATIVE_LENGTH * typical_length))
@@ -46,7 +49,7 @@ def certainty_of(
     # The variables are white only in a typical ray. Each voxel's own rays give its correlations.
     factors = np.ones((1, 1, *voxels.shape), np.float32)
     if variables > 1:
-        factors = _normalised_cholesky(projector.back(weights), variables)
+        factors = _normalised_cholesky(sums[2:], variables)
     return Certainty(voxels * field, typical, factors * (voxels * field))
 
 
