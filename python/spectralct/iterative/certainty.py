@@ -27,7 +27,7 @@ MIN_EIGENVALUE = 0.01
 
 class Certainty(NamedTuple):
     voxels: Array  # [slice, row, column]; zero for the voxels that are not solved
-    typical: float  # the certainty of a voxel that only typical rays cross
+    typical: float  # the certainty that a voxel would have if all its rays had `typical_weight`
     roots: Array  # see `Surrogate`
 
 

@@ -67,7 +67,7 @@ def noise_factor(rays: Rays) -> float:
 
 
 def final_weights(rays: Rays, voxel: Array) -> tuple[Array, float]:
-    """Return the weights, and the mean of the diagonal for a typical ray through the object.
+    """Return the weights, and the median in the object by which they were limited.
 
     `voxel` holds the variables `[variable]` of a path through one typical voxel of the object.
     """
