@@ -40,7 +40,7 @@ class Penalty(NamedTuple):
 # between neighbouring voxels. Those of "tv" make uniform regions flat.
 PRIORS = {"huber": Penalty(0.27, 0.045, 0.0025), "tv": Penalty(0.35, 0.025, 0.0)}
 
-# With this power of the strength on the prior, halving the strength at most doubles the noise.
+# With this power on the strength, halving the strength at most doubles the noise of "huber".
 STRENGTH_EXPONENT = 0.75
 
 # The summed weights of a voxel's pairs within a slice: 1 along a row, 1 along a column, and
