@@ -125,8 +125,8 @@ class Options:
     )
     prior: str = option(
         "huber",
-        "The regularisation of --method iterative: huber (the default) keeps the texture of "
-        "anatomy, and tv suits objects that consist of uniform parts.",
+        "The regularisation of --method iterative: huber keeps the texture of "
+        "anatomy, and tv suits objects that consist of uniform parts. The default is huber.",
         "NAME",
     )
     strength: float = option(
