@@ -124,7 +124,7 @@ def test_materials_that_the_bins_hardly_separate_do_not_stall_the_solver(sensor)
     errors, iterations = thorax_errors(sensor, 1e6)  # FBP's noise is 20 to 25 HU
     assert np.sqrt(np.mean(errors["muscle"] ** 2)) < 4
     assert abs(errors["cortical_bone"].mean()) < 30
-    assert iterations <= 22
+    assert iterations <= 16
 
 
 @pytest.mark.slow
@@ -145,6 +145,11 @@ def test_too_few_counts_give_a_warning():
         thorax_errors("cdte", 1e4)
     with pytest.warns(sct.ScanWarning, match="only about .* photons"):
         thorax_errors("cdte", 100, ("water", "bone"))
+
+
+def test_a_scan_without_counts_gives_a_warning():
+    with pytest.warns(sct.ScanWarning, match="its images are empty"):
+        sct.IterativeImages(np.zeros((60, 128, 5)), counting(1e5, sensor="cdte")[0], fan(60), GRID)
 
 
 def test_results_do_not_depend_on_the_threads():

@@ -5,8 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import oracles
+import spectralct as sct
 from spectralct import _core
 from spectralct._runtime import context
+from spectralct.iterative.prior import Prior, Regularisation
 from support import counting
 
 
@@ -26,6 +28,16 @@ def test_the_shared_variation_and_its_gradient(shape):
     )
     assert cost == pytest.approx(expected, rel=1e-5)
     assert np.sum(gradient * direction) == pytest.approx((above - below) / 2e-6, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("materials", "spacing", "beta"), [(1, None, 1.080), (3, 1, 0.791), (2, 0.1, 0.429)]
+)
+def test_the_priors_weight_is_the_manuals(materials, spacing, beta):
+    grid = sct.Grid(4, 1.0, slices=spacing and 3, slice_spacing=spacing)
+    certainty = np.ones((len(grid.heights), 4, 4), np.float32)
+    prior = Prior(Regularisation.of("huber", 4), certainty, 24, materials, grid, None)
+    assert (prior.weight, prior.threshold) == pytest.approx((beta, 0.075), rel=2e-3)
 
 
 def test_the_cost_gradient_and_hessian_of_the_likelihood(simd):

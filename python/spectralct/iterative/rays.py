@@ -26,8 +26,6 @@ OBJECT_FRACTION = 0.1
 # The weight of a line integral follows its transmission. The line integrals are limited to this
 # range for that purpose, because a file may give them in any unit.
 WEIGHT_LINE_INTEGRALS = (-1, 12)
-WEIGHT_WINDOW = 3  # views and columns over which the transmission is averaged
-MIN_TRANSMISSION = 1e-6  # keeps a weight positive despite the rounding errors of that average
 # The slope of the cupping correction is a finite difference over this fraction of the calibrated
 # range. The lower limit prevents a division by zero.
 CUPPING_STEP = 0.01
@@ -116,14 +114,10 @@ def rays_of_line_integrals(
 ) -> Rays:
     """Return one channel of `integrals`, with the cupping correction applied if there is one.
 
-    Each ray is weighted by the mean counts of its neighbourhood. Its own counts would bias the
-    images, because a ray whose noise happens to be positive would get more weight.
+    Each ray is weighted by its counts.
     """
-    from scipy.ndimage import uniform_filter
-
     values, scale = integrals.values[channel], np.ones(1)
     weights = np.exp(-values.clip(*WEIGHT_LINE_INTEGRALS))
-    weights = uniform_filter(weights, WEIGHT_WINDOW, axes=(0, 2)).clip(MIN_TRANSMISSION)
     if integrals.scatter is not None:  # the subtracted scatter has left its noise
         weights *= weights / (weights + integrals.scatter[channel])
     weights = weights * np.broadcast_to(integrals.air, integrals.values.shape)[channel]

@@ -28,7 +28,7 @@ from spectralct.tomography.projection import Projector
 TOLERANCE = 5e-6
 # The cost of a volume keeps falling at its ends, which few rays cross, after the rest has settled.
 VOLUME_TOLERANCE = 2e-5
-MAX_ITERATIONS = 100  # twice as many as a scan with metal usually needs
+MAX_ITERATIONS = 200  # twice as many as a scan needs whose metal stops the beam
 
 Show = Callable[[str], None]  # receives each progress line
 
@@ -43,7 +43,7 @@ class Convergence:
         The decrease of the cost in each iteration, divided by the convergence tolerance. The length
         is the number of iterations. The solver stops at the first value below 1.
     converged : bool
-        False if the solver stopped at its limit of 100 iterations instead.
+        False if the solver stopped at its limit of 200 iterations instead.
     """
 
     falls: tuple[float, ...]
@@ -76,7 +76,7 @@ def minimise(
         misfit.advance(step)
         surrogate.took(step)
         cost, cost_before = misfit.cost() + prior_cost, cost
-        falls.append((cost_before - cost) / tolerance)
+        falls.append(float((cost_before - cost) / tolerance))
         show(f"iteration {len(falls)}: the cost fell by {falls[-1]:,.1f} times the tolerance")
         if falls[-1] < 1:
             break

@@ -184,7 +184,7 @@ class IterativeImages(BasisImages):
                 )
             )
             warn_of(accuracy.range_warnings(has_status(status, Status.OUT_OF_RANGE).mean()))
-            if has_status(status, Status.INVALID).all(axis=(1, 2, 3)).any():
+            if not all(x.falls for x in records):  # the solver had nothing to fit
                 warn_of([_EMPTY_SCAN_WARNING])
         self.convergence = tuple(records)
         solved = np.reshape(np.array(images, np.float32), (*leading, len(model.basis), *grid.shape))
