@@ -107,9 +107,12 @@ def test_offset_channels_give_the_maps_of_simultaneous_ones(tmp_path, name, step
     found = image(describe(tmp_path / "stated", geometry, steps, kind=kind), **options)
     with warnings.catch_warnings(action="ignore"):
         ignored = image(describe(tmp_path / "ignored", geometry, steps, 0, kind), **options)
-    if "method" in options:  # iterative images are sharper, and are compared at FBP's resolution
+    gain = 3
+    if "method" in options:
+        # Iterative images are sharper, and suffer less from rays that contradict each other.
+        gain = 1.5
         together, found, ignored = (gaussian_filter(x, 0.8) for x in (together, found, ignored))
-    assert rms(found - together) < min(12, rms(ignored - together) / 3)
+    assert rms(found - together) < min(12, rms(ignored - together) / gain)
 
 
 def interleave(path, flux):
