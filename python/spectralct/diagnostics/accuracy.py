@@ -33,9 +33,9 @@ MAX_INVALID = 0.02
 # point at the rim of the field of view moves between views, which lets a coarse detector pass.
 MAX_VIEW_STEP = np.radians(7.6)
 MAX_COLUMNS_PER_VIEW = 8
-# The prior of the iterative method makes up for a narrower range of unsampled directions.
+# The iterative method's prior can fill in a range of unsampled directions up to this width.
 MAX_MISSING_ANGLE = np.radians(12)
-# On a circular arc of at least this length, it also keeps the means of large ROIs within a few HU.
+# On a circular arc of at least this length, the means of large ROIs stay within a few HU.
 MIN_LIMITED_ARC = np.radians(145)
 
 

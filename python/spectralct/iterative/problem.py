@@ -101,7 +101,8 @@ def _typical_voxel(problem: Problem) -> Array:
     """Return the variables of a voxel with the object's median attenuation and mean composition."""
     rays, grid = problem.rays, problem.projector.grid
     attenuation = rays.depths(problem.images)
-    # The attenuation of the object is at least that of its thick parts spread over the whole grid.
+    # A thick ray's depth over the grid's width is a lower bound on the object's attenuation.
+    # Voxels above half of that bound count as the object.
     thick = np.percentile(sampled(rays.depths(rays.paths)), THICK_PERCENTILE)
     inside = attenuation > max(thick / (2 * grid.size * grid.pixel), 0)
     if not inside.any():

@@ -40,16 +40,20 @@ SUGGESTED_BINNINGS = (2, 3, 4, 6, 8, 12, 16)
 MIN_BINNED_COLUMNS = 8
 
 
+def _largest_radius(scan: CorrectedScan, job: Job) -> float:
+    """Return the radius that the working grid may reach, which is wider on some orbits."""
+    field = job.backprojector
+    if field.is_upright:
+        return field.radius
+    middle = scan.sinogram(scan.middle)[None, :, None]
+    truncated = is_truncated(*edge_and_peak(middle, np.ones(1), job.geometry, field.is_half_fan))
+    may_grow = truncated.any() or not field.has_upright_columns
+    return field.radius * (space.TRUNCATED_FIELD_FACTOR if may_grow else 1)
+
+
 def _planned_memory(scan: CorrectedScan, job: Job) -> float:
     """Return the memory that the job needs in bytes, and refuse a job that does not fit."""
-    middle = scan.sinogram(scan.middle)[None, :, None]
-    truncated = is_truncated(
-        *edge_and_peak(middle, np.ones(1), job.geometry, job.backprojector.is_half_fan)
-    )
-    may_grow = not job.backprojector.is_upright and (
-        truncated.any() or not job.backprojector.has_upright_columns
-    )
-    radius = job.backprojector.radius * (space.TRUNCATED_FIELD_FACTOR if may_grow else 1)
+    radius = _largest_radius(scan, job)
 
     def needed(grid: Grid, binned: int = 1) -> float:
         sizes = (job.geometry.views, job.rows, job.geometry.columns)
